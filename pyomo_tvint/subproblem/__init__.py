@@ -1,0 +1,10 @@
+"""The subproblem: a cheapest path through a table of costs, within a budget.
+
+`Bellman` and `Milp` solve it behind one interface, `Backend`. Nothing here imports Pyomo.
+"""
+
+from .bellman import Bellman
+from .milp import Milp
+from .problem import Backend, Limits, Subproblem, Switching, Transitions
+
+__all__ = ["Backend", "Bellman", "Limits", "Milp", "Subproblem", "Switching", "Transitions"]

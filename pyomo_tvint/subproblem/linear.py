@@ -1,0 +1,130 @@
+"""The paper's subproblem on plain arrays: a linear cost and one scalar control."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..compiled import Floats, Ints, kernel
+from .bellman import Bellman
+from .milp import Milp
+from .problem import Backend, Limits, Subproblem, Switching, Transitions
+
+BACKENDS: dict[str, Backend] = {"dp": Bellman, "milp": Milp}
+_LARGEST_INTEGER = 2**53
+
+
+def solve_subproblem(
+    cost: ArrayLike,
+    current: ArrayLike,
+    levels: ArrayLike,
+    beta: float,
+    budget: float,
+    backend: str = "dp",
+    *,
+    memory_limit: float = Limits().memory / 1e6,
+) -> Ints:
+    """Minimize ``cost @ (u - current) + beta * TV(u)`` over ``sum(abs(u - current)) <= budget``.
+
+    Parameters
+    ----------
+    cost
+        One finite number per cell.
+    current
+        One level per cell: the centre of the trust region.
+    levels
+        The distinct integers that `u` may take, in any order.
+    beta
+        The weight of the total variation, at least 0.
+    budget
+        The radius of the trust region, at least 0; ``math.inf`` for none.
+    backend
+        ``"dp"`` for Bellman's recursion or ``"milp"`` for HiGHS. Both are exact.
+    memory_limit
+        The most working memory for the recursion, in MB.
+
+    Returns
+    -------
+    numpy.ndarray
+        An optimal `u`, as integers.
+
+    Examples
+    --------
+    >>> solve_subproblem([-1.0, -3.0, -2.0, 1.0], [0, 0, 0, 0], [0, 1], beta=0.1, budget=2)
+    array([0, 1, 1, 0])
+    """
+    if backend not in BACKENDS:
+        raise ValueError(f"backend must be 'dp' or 'milp', not {backend!r}.")
+    if not 0 <= beta < math.inf:
+        raise ValueError(f"beta must be a finite number, at least 0, not {beta!r}.")
+    if not budget >= 0:
+        raise ValueError(f"budget must be at least 0, not {budget!r}.")
+    slopes = np.ascontiguousarray(cost, float)
+    centre = np.ascontiguousarray(current, float)
+    if slopes.ndim != 1 or slopes.shape != centre.shape or slopes.size == 0:
+        raise ValueError(
+            "cost and current must be vectors of one length, at least 1; "
+            f"their shapes are {slopes.shape} and {centre.shape}."
+        )
+    values = integer_levels(levels)
+    if values.ndim != 1:
+        raise ValueError("levels must be integers here; use minimize for a vector control.")
+    limits = Limits(memory_limit * 1e6)
+    limits.require(24.0 * len(slopes) * len(values))
+
+    listed = values.tolist()
+    unit = math.gcd(*(level - listed[0] for level in listed)) or 1
+    table, usage = np.empty((len(slopes), len(values))), np.empty((len(slopes), len(values)), int)
+    path = np.empty(len(slopes), int)
+    fault = _tabulate(slopes, centre, values, (values - listed[0]) // unit, table, usage, path)
+    if fault >= 0 and not math.isfinite(slopes[fault]):
+        raise ValueError(f"cost must be finite, but cost[{fault}] is {slopes[fault]}.")
+    if fault >= 0:
+        raise ValueError(f"current[{fault}] is {centre[fault]:g}, which is not in levels {listed}.")
+
+    switching = Switching(float(beta) * np.abs(values[:, None] - values), additive=True)
+    moves = Transitions([switching], np.arange(len(values))[:, None])
+    solver = BACKENDS[backend](Subproblem(table, usage, moves, path), limits)
+    return values[solver.solve(None if budget > _LARGEST_INTEGER else int(budget) // unit)]
+
+
+def integer_levels(levels: Any) -> Ints:
+    """Check that `levels` are distinct integers, or tuples of them, and sort them."""
+    expected = "levels must be integers, or tuples of integers of one length"
+    try:
+        given = np.asarray(levels if isinstance(levels, np.ndarray) else list(levels))
+    except (TypeError, ValueError):
+        raise ValueError(f"{expected}; got {levels!r}.") from None
+    if given.size == 0:
+        raise ValueError("levels is empty; give at least one level.")
+    if given.dtype.kind not in "biuf" or given.ndim not in (1, 2):
+        raise ValueError(f"{expected}; got {levels!r}.")
+    if given.dtype.kind == "f" and not np.all((given == given.round()) & np.isfinite(given)):
+        raise ValueError(
+            f"{expected}; got {given.tolist()}. Scale the control in the model's equations instead."
+        )
+    values = given.astype(np.int64).tolist()
+    distinct = sorted(set(values if given.ndim == 1 else map(tuple, values)))
+    if len(distinct) < len(values):
+        raise ValueError(f"levels must be distinct, but {values} has repeated entries.")
+    return np.array(distinct, np.int64)
+
+
+@kernel
+def _tabulate(
+    slopes: Floats, centre: Floats, levels: Ints, steps: Ints, cost: Floats, usage: Ints, path: Ints
+) -> int:
+    """Fill the tables, and return the first cell with bad data, or -1."""
+    for cell in range(len(slopes)):
+        index = 0
+        for option in range(len(levels)):
+            index += levels[option] < centre[cell]
+        if index == len(levels) or levels[index] != centre[cell] or not np.isfinite(slopes[cell]):
+            return cell
+        path[cell] = index
+        slope, value, step = slopes[cell], centre[cell], steps[index]
+        for option in range(len(levels)):
+            cost[cell, option] = slope * (levels[option] - value)
+            usage[cell, option] = abs(steps[option] - step)
+    return -1

@@ -1,0 +1,142 @@
+"""What a subproblem is, and what a back end must do with it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..compiled import Floats, Ints
+from ..errors import MemoryLimitError
+
+NO_LEVEL = -1
+
+
+@dataclass(frozen=True)
+class Switching:
+    """What one control pays for a switch, and the rules that it obeys.
+
+    Attributes
+    ----------
+    jump
+        ``jump[k, l]`` is the cost of a switch from level k to level l; inf forbids it.
+    additive
+        The levels lie on a line, so a jump costs the sum of the steps between neighbours.
+    previous
+        The level before the first cell, or `NO_LEVEL`.
+    held_until
+        The first cell that may differ from `previous`.
+    reach
+        A run of level l that starts in cell i lasts at least until cell ``reach[i, l]``,
+        exclusive. None if there is no dwell time.
+    max_switches
+        The most switches, the one away from `previous` included.
+    """
+
+    jump: Floats
+    additive: bool = False
+    previous: int = NO_LEVEL
+    held_until: int = 0
+    reach: Ints | None = None
+    max_switches: int | None = None
+
+    @property
+    def entry(self) -> Floats:
+        """The cost of each level as the first one."""
+        return np.zeros(len(self.jump)) if self.previous == NO_LEVEL else self.jump[self.previous]
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether the next level depends on more than the present one."""
+        return self.reach is not None or self.max_switches is not None
+
+    def count(self, levels: Ints) -> int:
+        """The number of switches in a sequence of level indices."""
+        first = self.previous not in (NO_LEVEL, levels[0])
+        return int(np.count_nonzero(np.diff(levels))) + first
+
+
+class Transitions:
+    """The options that a group of controls has in a cell, and the moves between them.
+
+    Option k sets control c to its level ``options[k, c]``.
+    """
+
+    def __init__(self, controls: Sequence[Switching], options: Ints) -> None:
+        self.controls = tuple(controls)
+        self.options = options
+        self.additive = (
+            len(controls) == 1 and controls[0].additive and len(options) == len(controls[0].jump)
+        )
+        self.jump: Floats = np.zeros((len(options), len(options)))
+        self.entry: Floats = np.zeros(len(options))
+        for control, levels in zip(controls, options.T, strict=True):
+            self.jump += control.jump.take(levels, 0).take(levels, 1)
+            self.entry += control.entry[levels]
+
+    @cached_property
+    def uncounted(self) -> "Transitions":
+        """The same moves without the limits on the number of switches."""
+        if all(control.max_switches is None for control in self.controls):
+            return self
+        controls = [replace(control, max_switches=None) for control in self.controls]
+        return Transitions(controls, self.options)
+
+    def within_switch_limits(self, path: Ints) -> bool:
+        return all(
+            control.max_switches is None or control.count(levels[path]) <= control.max_switches
+            for control, levels in zip(self.controls, self.options.T, strict=True)
+        )
+
+
+class Subproblem(NamedTuple):
+    """Choose an option ``path[i]`` for each cell i, so as to minimize::
+
+        sum(cost[i, path[i]]) + entry[path[0]] + sum(jump[path[i], path[i + 1]])
+
+    subject to the switching rules and ``sum(usage[i, path[i]]) <= budget``. An infinite cost
+    rules an option out. The path `current` obeys the rules and uses no budget; it is needed only
+    where there is a budget.
+    """
+
+    cost: Floats
+    usage: Ints
+    transitions: Transitions
+    current: Ints
+
+    def value(self, path: Ints) -> float:
+        moves = self.transitions
+        switching = moves.entry[path[0]] + moves.jump[path[:-1], path[1:]].sum()
+        return float(self.cost[np.arange(len(path)), path].sum() + switching)
+
+    def magnitude(self) -> float:
+        """The largest finite coefficient, against which differences in value are judged."""
+        tables = (self.cost, self.transitions.jump)
+        return max(float(np.abs(t[np.isfinite(t)]).max(initial=0.0)) for t in tables)
+
+
+class Limits(NamedTuple):
+    """What a back end may spend: `memory` in bytes; `check` raises when it is time to stop."""
+
+    memory: float = 800e6
+    check: Callable[[], None] = lambda: None
+
+    def require(self, size: float) -> None:
+        """Refuse, before allocating, what does not fit."""
+        if size > self.memory:
+            raise MemoryLimitError(
+                f"The subproblem needs at least {size / 1e6:,.0f} MB, and the option memory_limit "
+                f"is {self.memory / 1e6:,g} MB. Raise memory_limit, or lower the option radius "
+                "(the budget, in solve_subproblem) or the number of cells."
+            )
+
+
+class Solver(Protocol):
+    """One subproblem, ready to be solved for several budgets."""
+
+    def solve(self, budget: int | None) -> Ints | None:
+        """An optimal path, or None if the rules admit none. A `budget` of None sets no limit."""
+
+
+Backend = Callable[[Subproblem, Limits], Solver]

@@ -1,0 +1,241 @@
+"""Bellman's recursion without a budget, where the state is the option of the last cell.
+
+``to_go[i, k]`` is the least ``cost + multiplier * usage`` of cells i, i + 1, ... after option k.
+"""
+
+import numpy as np
+
+from ..compiled import Floats, Ints, kernel, lesser
+from .corridor import (
+    CELL,
+    FIRST_ARC,
+    HEAD,
+    LEAST_USAGE,
+    MOST_USAGE,
+    OPTION,
+    USAGE,
+    Corridor,
+    Relaxed,
+)
+from .problem import Limits, Subproblem
+
+
+class Trellis:
+    """The `Network` of a subproblem without dwell times or switch limits."""
+
+    def __init__(self, problem: Subproblem, limits: Limits) -> None:
+        cells, options = problem.cost.shape
+        limits.require(8.0 * (cells + 1) * options)
+        moves = problem.transitions
+        self._tables = (problem.cost, problem.usage, moves.jump, moves.entry)
+        self._additive = moves.additive
+        self._to_go = np.empty((cells + 1, options))
+
+    def relax(self, multiplier: float) -> Relaxed:
+        path = np.empty(len(self._to_go) - 1, np.int64)
+        cost, usage = _relax(*self._tables, self._additive, multiplier, self._to_go, path)
+        return Relaxed(cost, usage, path)
+
+    def measure(self, path: Ints) -> Relaxed:
+        return Relaxed(*measure(*self._tables, path), path)
+
+    def corridor(self, multiplier: float, gap: float, budget: int, capacity: int) -> Corridor:
+        graph = _corridor(*self._tables, self._to_go, multiplier, gap, budget, capacity)
+        return Corridor(*graph, len(self._to_go) - 1)
+
+
+@kernel
+def measure(
+    cost: Floats, usage: Ints, jump: Floats, entry: Floats, path: Ints
+) -> tuple[float, int]:
+    """The cost and the usage of a path."""
+    total, used, last = entry[path[0]], 0, np.uint64(path[0])
+    for cell in range(len(path)):
+        option = np.uint64(path[cell])
+        total += cost[cell, option] + jump[last, option]
+        used += usage[cell, option]
+        last = option
+    return total, used
+
+
+@kernel
+def _relax(
+    cost: Floats,
+    usage: Ints,
+    jump: Floats,
+    entry: Floats,
+    additive: bool,
+    multiplier: float,
+    to_go: Floats,
+    path: Ints,
+) -> tuple[float, int]:
+    cells, options = cost.shape
+    for option in range(options):
+        to_go[cells, option] = 0.0
+    if options <= 4:
+        _recurse_in_registers(cost, usage, jump, multiplier, to_go)
+    elif additive:
+        _recurse_by_sweeps(cost, usage, jump, multiplier, to_go)
+    else:
+        _recurse_over_pairs(cost, usage, jump, multiplier, to_go)
+
+    total, used, last = 0.0, 0, np.uint64(0)
+    for cell in range(cells):
+        staying = to_go[cell + 1, last] + (cost[cell, last] + multiplier * usage[cell, last])
+        if cell == 0 or staying > to_go[cell, last]:
+            least, chosen, paid = np.inf, 0, 0.0
+            for option in range(options):
+                switch = entry[option] if cell == 0 else jump[last, option]
+                value = cost[cell, option] + multiplier * usage[cell, option]
+                value += to_go[cell + 1, option] + switch
+                if value < least:
+                    least, chosen, paid = value, option, switch
+            if least == np.inf:
+                return np.inf, 0
+            last = np.uint64(chosen)
+            total += paid
+        path[cell] = last
+        total += cost[cell, last]
+        used += usage[cell, last]
+    return total, used
+
+
+@kernel
+def _recurse_in_registers(
+    cost: Floats, usage: Ints, jump: Floats, multiplier: float, to_go: Floats
+) -> None:
+    """Up to four options. The recursion waits on its last result, so memory would triple its time."""
+    cells, options = cost.shape
+    # With fewer than four options the last one stands in for the missing ones.
+    b, c, d = np.uint64(min(1, options - 1)), np.uint64(min(2, options - 1)), np.uint64(options - 1)
+    ab, ac, ad = jump[0, b], jump[0, c], jump[0, d]
+    ba, bc, bd = jump[b, 0], jump[b, c], jump[b, d]
+    ca, cb, cd = jump[c, 0], jump[c, b], jump[c, d]
+    da, db, dc = jump[d, 0], jump[d, b], jump[d, c]
+    after_a = after_b = after_c = after_d = 0.0
+    for step in range(cells):
+        cell = np.uint64(cells - 1 - step)
+        take_a = after_a + (cost[cell, 0] + multiplier * usage[cell, 0])
+        take_b = after_b + (cost[cell, b] + multiplier * usage[cell, b])
+        after_a, after_b = lesser(take_a, take_b + ab), lesser(take_b, take_a + ba)
+        if options > 2:
+            take_c = after_c + (cost[cell, c] + multiplier * usage[cell, c])
+            after_a, after_b = lesser(after_a, take_c + ac), lesser(after_b, take_c + bc)
+            after_c = lesser(lesser(take_c, take_a + ca), take_b + cb)
+            if options > 3:
+                take_d = after_d + (cost[cell, d] + multiplier * usage[cell, d])
+                after_a, after_b = lesser(after_a, take_d + ad), lesser(after_b, take_d + bd)
+                after_c = lesser(after_c, take_d + cd)
+                after_d = lesser(lesser(take_d, take_a + da), lesser(take_b + db, take_c + dc))
+                to_go[cell, d] = after_d
+            to_go[cell, c] = after_c
+        to_go[cell, 0], to_go[cell, b] = after_a, after_b
+
+
+@kernel
+def _recurse_by_sweeps(
+    cost: Floats, usage: Ints, jump: Floats, multiplier: float, to_go: Floats
+) -> None:
+    """Levels on a line: the minimum over the next level is a distance transform."""
+    cells, options = cost.shape
+    steps = np.zeros(options + 1)
+    for option in range(1, options):
+        steps[option] = jump[option - 1, option]
+    for step in range(cells):
+        cell = np.uint64(cells - 1 - step)
+        following = np.uint64(cells - step)
+        least = np.inf
+        for option in range(options):
+            own = cost[cell, option] + multiplier * usage[cell, option]
+            least = lesser(to_go[following, option] + own, least + steps[option])
+            to_go[cell, option] = least
+        for above in range(options - 1, 0, -1):
+            least = lesser(to_go[cell, np.uint64(above - 1)], least + steps[np.uint64(above)])
+            to_go[cell, np.uint64(above - 1)] = least
+
+
+@kernel
+def _recurse_over_pairs(
+    cost: Floats, usage: Ints, jump: Floats, multiplier: float, to_go: Floats
+) -> None:
+    cells, options = cost.shape
+    into = jump.T.copy()
+    least = np.empty(options)
+    for cell in range(cells - 1, -1, -1):
+        least[:] = np.inf
+        for option in range(options):
+            own = cost[cell, option] + multiplier * usage[cell, option]
+            taking = to_go[cell + 1, option] + own
+            if taking < np.inf:
+                for last in range(options):
+                    least[last] = lesser(least[last], taking + into[option, last])
+        for last in range(options):
+            to_go[cell, last] = least[last]
+
+
+@kernel
+def _corridor(
+    cost: Floats,
+    usage: Ints,
+    jump: Floats,
+    entry: Floats,
+    to_go: Floats,
+    multiplier: float,
+    gap: float,
+    budget: int,
+    capacity: int,
+) -> tuple[Ints, Floats, Ints, Floats]:
+    cells, options = cost.shape
+    # The path itself is always in the corridor and does not count against the capacity.
+    capacity = min(capacity + cells, cells * options * options) + options
+    nodes = np.empty((min(capacity, cells * options) + 2, 5), np.int64)
+    approach = np.empty(len(nodes))
+    arcs = np.empty((capacity, 2), np.int64)
+    slack = np.empty(capacity)
+    taking = np.empty(options)
+    node_of = np.zeros(options, np.int64)
+    nodes[0], approach[0] = 0, 0.0
+    layer, node_count, arc_count = 0, 1, 0
+    for cell in range(cells):
+        for option in range(options):
+            own = cost[cell, option] + multiplier * usage[cell, option]
+            taking[option] = to_go[cell + 1, option] + own
+        next_layer = node_count
+        for node in range(layer, next_layer):
+            if arc_count + options > capacity:
+                return nodes[:0], approach, arcs, slack
+            nodes[node, FIRST_ARC] = arc_count
+            last = np.uint64(nodes[node, OPTION])
+            least = to_go[cell, last]
+            if cell == 0:
+                least = np.inf
+                for option in range(options):
+                    least = lesser(least, taking[option] + entry[option])
+            for option in range(options):
+                switch = entry[option] if cell == 0 else jump[last, option]
+                excess = taking[option] + switch - least
+                reached = approach[node] + excess
+                if not reached <= gap:
+                    continue
+                used = usage[cell, option]
+                fewest, most = nodes[node, LEAST_USAGE] + used, nodes[node, MOST_USAGE] + used
+                if fewest > budget:
+                    continue
+                head = node_of[option]
+                if head < next_layer:
+                    head = node_of[option] = node_count
+                    node_count += 1
+                    nodes[head, CELL], nodes[head, OPTION] = cell + 1, option
+                else:
+                    reached = lesser(reached, approach[head])
+                    fewest = min(fewest, nodes[head, LEAST_USAGE])
+                    most = max(most, nodes[head, MOST_USAGE])
+                approach[head] = reached
+                nodes[head, LEAST_USAGE], nodes[head, MOST_USAGE] = fewest, most
+                arcs[arc_count, HEAD], arcs[arc_count, USAGE] = head, used
+                slack[arc_count] = excess
+                arc_count += 1
+        layer = next_layer
+    for node in range(layer, node_count + 1):
+        nodes[node, FIRST_ARC] = arc_count
+    return nodes[: node_count + 1], approach, arcs[:arc_count], slack
