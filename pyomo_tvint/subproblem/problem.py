@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..compiled import Floats, Ints
+from ..compiled import Floats, Ints, kernel
 from ..errors import MemoryLimitError
 
 NO_LEVEL = -1
@@ -55,6 +55,34 @@ class Switching:
         """The number of switches in a sequence of level indices."""
         first = self.previous not in (NO_LEVEL, levels[0])
         return int(np.count_nonzero(np.diff(levels))) + first
+
+    def charge(self, paths: Ints) -> Floats:
+        """The switching cost of each row of level indices; inf if it breaks a rule."""
+        reach = np.empty((0, 0), np.int64) if self.reach is None else self.reach
+        most = paths.shape[1] if self.max_switches is None else self.max_switches
+        paths = np.ascontiguousarray(paths)
+        return _charge(paths, self.jump, self.previous, self.held_until, reach, most)
+
+
+@kernel
+def _charge(
+    paths: Ints, jump: Floats, previous: int, held_until: int, reach: Ints, max_switches: int
+) -> Floats:
+    totals = np.zeros(len(paths))
+    for row in range(len(paths)):
+        last, free_at, switches = previous, held_until, 0
+        for cell in range(paths.shape[1]):
+            level = paths[row, cell]
+            if level == last:
+                continue
+            if last != NO_LEVEL:
+                switches += 1
+                totals[row] += jump[last, level]
+            if cell < free_at or switches > max_switches:
+                totals[row] = np.inf
+                break
+            last, free_at = level, reach[cell, level] if len(reach) else 0
+    return totals
 
 
 class Transitions:

@@ -1,0 +1,118 @@
+"""The optimality report of a Pyomo model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError
+from ..methods.clock import Clock
+from ..methods.optimality import Findings, Switch, examine
+from ..methods.run import Evaluator
+from .instance import Instance
+from .options import Options
+from .solving import describe_violations
+
+_IMPROVEMENTS_SHOWN = 5
+
+
+@dataclass(repr=False)
+class OptimalityReport(Findings):
+    """The report of `check_optimality`. For a maximization it speaks of the negated objective."""
+
+    @property
+    def optimal(self) -> bool:
+        return not self.failures
+
+    @property
+    def verdict(self) -> str:
+        if self.failures:
+            return " ".join(["Not optimal.", *self.failures])
+        return (
+            "Locally optimal, as far as this grid can tell: no shift of the switches, and no "
+            "removal or insertion of a segment, improves the objective."
+        )
+
+    def __bool__(self) -> bool:
+        return self.optimal
+
+    def __str__(self) -> str:
+        width = max([len(switch.control) for switch in self.switches], default=0)
+        lines = [f"Switches: {len(self.switches)}"]
+        if self.switches:
+            lines.append(
+                f"  {'':<{width}}{'time':>12}  {'jump':<10}{'gradient':>11}{'resolution':>12}  finding"
+            )
+        for switch in self.switches:
+            lines.append(
+                f"  {switch.control:<{width}}{_short(switch.time):>12}  "
+                f"{' -> '.join(map(str, switch.jump)):<10}"
+                f"{switch.gradient:>11.2e}{switch.resolution:>12.2e}  {_finding(switch)}"
+            )
+        if self.least_eigenvalue is not None:
+            lines.append(
+                f"Least eigenvalue of the switching-time Hessian: {self.least_eigenvalue:.3e}"
+            )
+        lines.append(f"Profitable removals and insertions: {len(self.improvements)}")
+        for kind, control, level, start, end, gain in self.improvements[:_IMPROVEMENTS_SHOWN]:
+            lines.append(
+                f"  {kind}: {control} = {level} from {_short(start)} to {_short(end)} gains {gain:.2e}"
+            )
+        return "\n".join([*lines, self.verdict])
+
+    __repr__ = __str__
+
+
+def _short(time: object) -> str:
+    return f"{time:.6g}" if isinstance(time, float) else str(time)
+
+
+def _finding(switch: Switch) -> str:
+    first = "should move" if not switch.stationary else "held" if switch.held else "stationary"
+    sign = {None: "", True: ", sign condition holds", False: ", sign condition FAILS"}
+    return first + sign[switch.sign_condition]
+
+
+def check_optimality(model: Any, **options: Any) -> OptimalityReport:
+    """Test the paper's optimality conditions at the model's present control.
+
+    The model is left as it was. Moves that break a rule or a constraint do not count against it.
+
+    Parameters
+    ----------
+    model
+        A Pyomo model with `TVControl` blocks.
+    **options
+        The solver's options; the tolerances matter here.
+
+    Returns
+    -------
+    OptimalityReport
+        Printable, with ``optimal``, ``verdict``, ``switches``, ``least_eigenvalue`` and
+        ``improvements``.
+    """
+    instance = Instance(model, Options().with_values(options).tolerances())
+    report, schedules = OptimalityReport(), instance.start
+    problems = [instance.problem(index, schedules) for index in range(len(schedules))]
+    slots = instance.simulator(0, schedules).slots_at(instance.values(schedules)[0])
+    if np.isfinite(slots).all() and (violations := instance.reduced.violations(slots)):
+        return OptimalityReport(failures=[describe_violations(violations)])
+    for problem, schedule, timeline in zip(problems, schedules, instance.timelines, strict=True):
+        if problem.switching_cost(schedule[None])[0] == np.inf:
+            names = ", ".join(control.name for control in problem.controls)
+            report.failures.append(f"The schedule of {names} breaks an operating rule or a bound.")
+            continue
+        evaluator = Evaluator(problem, Clock())
+        point = evaluator.evaluate(schedule)
+        if point.merit == np.inf:
+            raise ModelError(problem.model.explain_failure(problem.values(schedule)))
+        cells = instance.cells[timeline.ports[0]]
+        found = examine(evaluator, point, [*cells.starts, cells.ends[-1]])
+        report.switches += found.switches
+        report.improvements += found.improvements
+        report.failures += found.failures
+        eigenvalues = [
+            e for e in (report.least_eigenvalue, found.least_eigenvalue) if e is not None
+        ]
+        report.least_eigenvalue = min(eigenvalues, default=None)
+    return report

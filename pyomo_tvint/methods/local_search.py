@@ -1,0 +1,124 @@
+"""One run from one start: how the methods fit together."""
+
+import numpy as np
+
+from ..compiled import Ints
+from ..errors import ModelError
+from .annealing import anneal
+from .clock import Stop
+from .descent import descend, descend_coarse_to_fine
+from .groups import Group, plan_groups
+from .penalties import AugmentedLagrangian, Barrier
+from .polishing import edit_once, restructure
+from .run import Run, improves
+from .settings import Outcome, Point, Status
+from .starts import random_schedule, repair
+
+# Trials of removal and insertion may use this many evaluations.
+_TRIAL_EVALUATIONS = 1500
+_MAX_ROUNDS = 30
+_FEASIBLE_ROUNDS = 3
+_WEIGHT_GROWTH = 2.5
+
+
+class StartDiverged(ModelError):
+    """F is not finite at the start."""
+
+
+def solve_from(run: Run, schedule: Ints) -> Outcome:
+    """Run the method from `schedule`, and return the best point however the run ends."""
+    problem = run.problem
+    try:
+        groups = plan_groups(problem, schedule)
+        # Even with no time left there must be a schedule to return, so the clock is not asked.
+        schedule = repair(problem, groups, schedule, run.limits._replace(check=lambda: None))
+        spread = _calibrate(run) if problem.is_constrained else 0.0
+        point = run.measure(schedule)
+        if point.merit == np.inf:
+            raise StartDiverged(problem.model.explain_failure(problem.values(schedule)))
+        # The constraints wait until they are broken, so that those that never bind cost nothing.
+        point = descend_coarse_to_fine(run, groups, run.accept(point, "start"))
+        if point.violation == 0:
+            point = _explore(run, groups, point, constrained=False)
+        if point.violation > 0:
+            _enforce_constraints(run, groups, point, spread)
+    except Stop as stop:
+        return run.outcome(stop.status, stop.detail)
+    except KeyboardInterrupt:
+        if run.best is None:
+            raise
+        run.clock.interrupted = True
+        return run.outcome(Status.INTERRUPTED)
+    assert run.best is not None
+    return run.outcome(Status.LOCALLY_INFEASIBLE if run.best.violation else Status.CONVERGED)
+
+
+def _polish(run: Run, groups: list[Group], point: Point, evaluations: float) -> Point:
+    """Alternate polishing with the method's own steps until neither helps."""
+    last_evaluation = run.evaluations + evaluations
+    while run.settings.polish:
+        polished = restructure(run, point, last_evaluation)
+        point = edit_once(run, descend(run, groups, polished))
+        if point is polished:
+            break
+    return point
+
+
+def _explore(run: Run, groups: list[Group], point: Point, constrained: bool) -> Point:
+    """Polish, then anneal, and polish again if that found something."""
+    if not run.settings.polish:
+        return point
+    if point.merit < np.inf:
+        point = _polish(run, groups, point, _TRIAL_EVALUATIONS)
+    found = anneal(run, point, constrained)
+    if found.merit < np.inf and (point.merit == np.inf or improves(found, point)):
+        return _polish(run, groups, run.accept(found, "annealing"), _TRIAL_EVALUATIONS)
+    return point
+
+
+def _calibrate(run: Run) -> float:
+    """Scale each family of constraints by how far the controls move it; return that for F."""
+    problem = run.problem
+    cells, sizes = problem.grid.cells, [len(control.levels) for control in problem.controls]
+    random = np.random.default_rng(0)  # the same scale for every start, so that they compare
+    samples = [np.zeros((cells, len(sizes)), int), np.tile(np.array(sizes) - 1, (cells, 1))]
+    samples += [random_schedule(cells, sizes, random, switches) for switches in (2, 8, 32)]
+    smooth, constraints = problem.model.evaluate(problem.values(np.array(samples)))
+    smooth, constraints = smooth[smooth < np.inf], constraints[smooth < np.inf]
+    if len(smooth) < 2:
+        return 0.0
+    families = problem.model.constraint_families
+    ranges = np.zeros(families.max() + 1)
+    np.maximum.at(
+        ranges, families, np.ptp(np.where(np.isfinite(constraints), constraints, 0), axis=0)
+    )
+    run.scale = np.where(ranges > 0, ranges, 1.0)[families]
+    return float(np.ptp(smooth))
+
+
+def _enforce_constraints(run: Run, groups: list[Group], point: Point, spread: float) -> None:
+    """Rounds of an augmented Lagrangian, then a search among feasible schedules only."""
+    excess = np.maximum(point.constraints, 0.0) / run.scale
+    dearest_jump = max(c.beta * c.distance.max() for c in run.problem.controls)
+    size = max(spread, dearest_jump) or abs(point.objective) or 1.0
+    penalty = AugmentedLagrangian(
+        np.zeros(len(excess)), size / max(excess @ excess, 1e-4), run.scale
+    )
+    feasible_rounds = 0
+    for _ in range(_MAX_ROUNDS):
+        run.penalty = penalty
+        before = run.evaluate(point.schedule)
+        point = _polish(run, groups, descend_coarse_to_fine(run, groups, before), 100)
+        feasible_rounds += point.violation == 0
+        if feasible_rounds == _FEASIBLE_ROUNDS:
+            break
+        growth = _WEIGHT_GROWTH if point.violation > before.violation / 4 else 1.0
+        multipliers = penalty.estimates(point.constraints)
+        penalty = AugmentedLagrangian(multipliers, penalty.weight * growth, run.scale)
+
+    assert run.best is not None
+    run.penalty = Barrier()
+    point = run.evaluate(run.best.schedule)
+    if point.violation == 0:
+        point = descend(run, groups, run.accept(point, "best feasible"))
+    _explore(run, groups, point, constrained=True)

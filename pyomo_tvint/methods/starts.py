@@ -1,0 +1,99 @@
+"""Starting schedules: random ones, and the repair of one that breaks a rule."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..compiled import Ints
+from ..subproblem import Bellman, Limits, Subproblem, Transitions
+from .clock import Stop
+from .groups import Group
+from .problem import Problem
+from .settings import Status
+
+_RANDOM_SWITCHES = 32
+_REPAIR_SWEEPS = 20
+
+
+def random_schedule(
+    cells: int, sizes: list[int], random: np.random.Generator, switches: int = _RANDOM_SWITCHES
+) -> Ints:
+    """The paper's random start: random levels between `switches` distinct random edges."""
+    switches = min(switches, cells - 1)
+    paths = []
+    for size in sizes:
+        edges = np.sort(random.choice(cells - 1, switches, replace=False)) + 1
+        lengths = np.diff(edges, prepend=0, append=cells)
+        paths.append(random.integers(size, size=switches + 1).repeat(lengths))
+    return np.stack(paths, axis=1)
+
+
+def repair(problem: Problem, groups: list[Group], schedule: Ints, limits: Limits) -> Ints:
+    """A schedule near `schedule` that obeys the rules, the bounds and the cell constraints.
+
+    It is the nearest one, in the L1 norm, if one group holds all controls.
+    """
+    if _is_admissible(problem, schedule):
+        return schedule
+    if len(groups[0].members) > 1:
+        for member in range(len(problem.controls)):  # so that a message can name the culprit
+            _project(Group(problem, [member], schedule), schedule, limits, 0.0)
+    if len(groups) == 1:
+        return _project(groups[0], schedule, limits, np.inf)
+    # Cells that stay in breach weigh more in each sweep, which drives the groups out of a deadlock.
+    pressure = np.ones((problem.grid.cells, 1))
+    for _ in range(_REPAIR_SWEEPS):
+        for group in groups:
+            schedule = _project(group, schedule, limits, pressure)
+            if _is_admissible(problem, schedule):
+                return schedule
+        pressure[_in_breach(problem, schedule)] *= 2
+    names = ", ".join(control.name for control in problem.controls)
+    raise Stop(
+        Status.LOCALLY_INFEASIBLE,
+        f"The constraints between {names} could not be met. They have too many combinations of "
+        "levels for an exact search; give a start that satisfies them.",
+    )
+
+
+def _in_breach(problem: Problem, schedule: Ints) -> np.ndarray:
+    levels = np.arange(len(problem.controls[0].levels))[:, None]
+    return problem.breach(schedule, [0], levels)[np.arange(len(schedule)), schedule[:, 0]] > 0
+
+
+def _is_admissible(problem: Problem, schedule: Ints) -> bool:
+    obeys_rules = problem.switching_cost(schedule[None])[0] < np.inf
+    return obeys_rules and not _in_breach(problem, schedule).any()
+
+
+def _project(group: Group, schedule: Ints, limits: Limits, pressure: float | np.ndarray) -> Ints:
+    """Move the group as little as possible; `pressure` weighs a breach against that."""
+    problem, members = group.problem, group.members
+    controls = [problem.controls[member] for member in members]
+    distance = np.zeros((problem.grid.cells, len(group.options)))
+    for control, member, levels in zip(controls, members, group.options.T, strict=True):
+        distance += control.steps[np.ix_(schedule[:, member], levels)]
+    cost = distance * problem.grid.weights[:, None]
+    breach = problem.breach(schedule, members, group.options)
+    if breach.any():
+        breach = np.minimum(breach / breach[breach > 0].min(), 1e6) * (1 + cost.max(axis=1).sum())
+        cost += np.where(breach > 0, pressure, 0.0) * breach
+    cost[~problem.within_bounds(members, group.options)] = np.inf
+    # A tiny beta picks the calmest of the nearest schedules.
+    rules = [
+        replace(c, beta=1e-3 / c.spacing / len(cost)).switching(problem.grid) for c in controls
+    ]
+    moves = Transitions(rules, group.options)
+    unused = np.zeros(cost.shape, np.int64)
+    path = Bellman(Subproblem(cost, unused, moves, unused[:, 0]), limits).solve(None)
+    if path is None:
+        names = ", ".join(control.name for control in controls)
+        blocked = np.flatnonzero(np.isinf(cost).all(axis=1))
+        reason = (
+            f"its fixed values, bounds and constraints leave no level in cell {blocked[0]}"
+            if len(blocked)
+            else "previous, min_dwell, max_switches and forbidden cannot all hold together with "
+            "its fixed values, bounds and constraints"
+        )
+        raise Stop(Status.INFEASIBLE, f"{names} is infeasible: {reason}. Relax one of them.")
+    return group.with_path(schedule, path)

@@ -1,0 +1,281 @@
+"""All that follows from the structure of a model, and so survives a change of its data."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.dae import DerivativeVar
+
+from ..compiled import Bools, Floats, Ints
+from ..errors import ModelError
+from . import opcodes as op
+from . import structure
+from .layout import Layout
+from .locator import Location, Locator
+from .pricing import LevelPricing
+from .program import FIRST, GENERAL, KIND, PREDECESSOR, SIZE, UNKNOWN, assemble
+from .reader import Graph, Unsupported, read
+from .survey import Survey, are_identical, names
+from .tape import DEPENDS, NONLINEAR, VARIES, VARYING_COEFFICIENT, Tape, emit, trace_dependence
+
+
+class Equations:
+    """The tape of a model, and its program.
+
+    Each constraint gives one or two `rows` of the tape; the objective is the last row. The rows
+    in `ordering` determine the states. The `side` rows are the rest: inequalities, and equalities
+    that no variable is left for. The `free` variables have no equation, and must not matter.
+    """
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey = survey
+        self.rows = survey.rows()
+        self.locate = Locator([port.time for port in survey.ports])
+        graph = self._read()
+        self.callbacks = graph.callbacks
+        self._named = graph.named
+        self._named_bodies = [expression.args[0] for expression in graph.named]
+        self.layout = layout = Layout(graph, survey.ports)
+        count, constants = len(self.rows) + 1, (layout.inputs.start, layout.size)
+        self.tape = Tape(*emit(*graph[:3], layout.slot_of_node, count, constants, layout.two))
+        self.objective = int(self.tape.results(np.array([count - 1]))[0])
+        self._check_variations()
+
+        row, slot = self.tape.uses(layout.unknowns.start, layout.unknowns.stop)
+        shape = count, len(layout.variables)
+        self._incidence = structure.pattern(row, slot - layout.unknowns.start, shape)
+        self.is_equality = np.array([row.is_equality for row in self.rows] + [False])
+        has_unknown = np.diff(self._incidence.indptr) > 0
+        equalities = np.flatnonzero(self.is_equality & has_unknown)
+        matched, columns = structure.match(
+            self._incidence[equalities], lambda: self._priorities(equalities)
+        )
+        self.ordering = structure.order_blocks(self._incidence, equalities[matched], columns)
+        outputs = _complement(self.ordering.rows, count)
+        self.side = outputs[:-1]
+        self.free = _complement(columns, len(layout.variables))
+        self.check_free(outputs, np.zeros(len(layout.variables), bool))
+        self._check_surplus(np.intersect1d(self.side, equalities))
+
+        unknowns = layout.unknowns.start + self.ordering.columns
+        self.program, self.slots, implicit = assemble(
+            self.tape, self.ordering, unknowns, outputs, slice(1, layout.unknowns.stop)
+        )
+        self.implicit_rows = self.ordering.rows[implicit]
+        self._link_predecessors()
+        self._classify_side_rows(has_unknown)
+        self.pricing = [
+            LevelPricing(self.program.code, self.slots, layout.size, timeline.slots)
+            for timeline in layout.timelines
+        ]
+
+    def describes(self, survey: Survey) -> bool:
+        """Whether the model still has this structure."""
+        return (
+            self.survey.is_same(survey)
+            and are_identical(self._named_bodies, [named.args[0] for named in self._named])
+            and all(variable.fixed for variable in self.layout.fixed)
+            and not any(variable.fixed for variable in self.layout.variables)
+        )
+
+    def component(self, row: int) -> Any:
+        return self.rows[row].constraint if row < len(self.rows) else self.survey.objective
+
+    def _read(self) -> Graph:
+        roots = [row.residual for row in self.rows] + [self.survey.minimand()]
+        try:
+            return read(roots)
+        except Unsupported:
+            for row, root in enumerate(roots):
+                try:
+                    read([root])
+                except Unsupported as error:
+                    raise ModelError(
+                        f"{self.component(row).name} has an unsupported expression: {error}. "
+                        "Write it with smooth functions, abs or Expr_if, or as a Python callback."
+                    ) from None
+            raise
+
+    def _check_variations(self) -> None:
+        """The DP needs each total variation as a term of the objective with a constant weight."""
+        tape, layout = self.tape, self.layout
+        rows, slots = tape.uses(layout.variations.start, layout.variations.stop)
+        self.is_penalized = np.zeros(len(self.survey.ports), bool)
+        for index, port in enumerate(self.survey.ports):
+            name, slot = port.block.name, layout.variations.start + index
+            used_in = rows[slots == slot]
+            self.is_penalized[index] = len(used_in) > 0
+            if np.any(used_in < len(self.rows)):
+                raise ModelError(
+                    f"{self.component(used_in[0]).name} uses {name}.tv or {name}.penalty, which "
+                    "may appear in the objective only. To limit switching, use max_switches."
+                )
+            flags = np.zeros(tape.slots, np.int64)
+            flags[1 : layout.variations.stop] = VARIES
+            flags[slot] = DEPENDS
+            trace_dependence(tape.code, tape.starts[-2], tape.starts[-1], flags)
+            if flags[self.objective] & (NONLINEAR | VARYING_COEFFICIENT):
+                raise ModelError(
+                    f"{name}.penalty enters the objective {self.survey.objective.name} "
+                    "nonlinearly. Add it as a term of its own, with a constant weight."
+                )
+        flags[layout.variations] = DEPENDS
+        code = tape.code[tape.starts[-2] :]
+        trace_dependence(code, 0, len(code), flags)
+        # The few instructions that the weights of the total variations follow from.
+        self.weight_code = code[flags[code[:, op.OUT]] != VARIES]
+
+    @cached_property
+    def locations(self) -> list[Location]:
+        """Of the unknowns, and then of the fixed variables."""
+        return [self.locate(variable) for variable in self.layout.variables + self.layout.fixed]
+
+    def variable_slots(self) -> Ints:
+        layout = self.layout
+        return np.r_[layout.unknowns, layout.inputs.start : layout.inputs.start + len(layout.fixed)]
+
+    def _priorities(self, equalities: Ints) -> tuple[Ints, Ints]:
+        """Causality decides what is left over: late equations, and early variables.
+
+        So a terminal condition becomes a constraint, and a forgotten initial value is named.
+        """
+        layout = self.layout
+        time_of_slot = np.full(layout.size, -np.inf)
+        time_of_slot[self.variable_slots()] = [place.order for place in self.locations]
+        rows, slots = self.tape.uses(layout.unknowns.start, layout.inputs.stop)
+        time = np.full(len(self.rows) + 1, -np.inf)
+        np.maximum.at(time, rows, time_of_slot[slots])
+        family = [-len(self.rows[row].constraint.parent_component()) for row in equalities]
+        parents = [variable.parent_component() for variable in layout.variables]
+        states = {id(p.get_state_var()) for p in parents if isinstance(p, DerivativeVar)}
+        role = [0 if isinstance(p, DerivativeVar) else 1 if id(p) in states else 2 for p in parents]
+        sizes = [-len(parent) for parent in parents]
+        column_order = np.lexsort((sizes, role, -time_of_slot[layout.unknowns]))
+        return np.lexsort((family, time[equalities])), column_order
+
+    def check_free(self, rows: Ints, variables: Bools) -> None:
+        """Refuse if `rows` or `variables` depend on a variable that no equation determines."""
+        if len(self.free) == 0:
+            return
+        needed = variables.copy()
+        needed[self._incidence[rows].indices] = True
+        reader, read = self._incidence[self.ordering.rows].nonzero()
+        needs = structure.pattern(self.ordering.columns[reader], read, (len(needed),) * 2)
+        culprits = self.free[structure.reachable(needs, needed)[self.free]]
+        if len(culprits):
+            ordered = sorted(culprits, key=lambda column: self.locations[column].order)
+            variables_ = [self.layout.variables[column] for column in ordered]
+            check_continuous(variables_)
+            raise ModelError(
+                f"The equalities leave {len(culprits)} variable(s) free: {names(variables_)}. "
+                "Every variable must follow from the controls: add the missing equation or initial "
+                "condition, fix the variable, or declare it as a TVControl."
+            )
+
+    def _check_surplus(self, surplus: Ints) -> None:
+        cells = max(len(timeline.slots) for timeline in self.layout.timelines)
+        if len(surplus) >= max(3, cells - 1):
+            raise too_many_equalities([self.component(row) for row in surplus])
+
+    def _link_predecessors(self) -> None:
+        """For each unknown of a nonlinear block, the latest known value of its series."""
+        blocks, rows = self.program.blocks, self.program.rows
+        if not np.any(blocks[:, KIND] == GENERAL):
+            return
+        starts = self.ordering.starts
+        stage = np.full(len(self.locations), -1)  # the block that solves it; fixed ones come first
+        stage[self.free] = len(starts)
+        stage[self.ordering.columns] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        stages, slots = stage.tolist(), self.variable_slots().tolist()
+        predecessor = np.full(self.layout.size, -1)
+        latest: dict[Any, tuple[int, int]] = {}
+        for index in np.argsort([place.order for place in self.locations], kind="stable").tolist():
+            series = self.locations[index].series
+            earlier = next(
+                (i for i in latest.get(series, ()) if i >= 0 and stages[i] < stages[index]), -1
+            )
+            predecessor[slots[index]] = slots[earlier] if earlier >= 0 else -1
+            latest[series] = index, earlier
+        rows[:-1, PREDECESSOR] = predecessor[rows[:-1, UNKNOWN]]
+
+    def _classify_side_rows(self, has_unknown: Bools) -> None:
+        """Find what the controls can steer, and the rows that read one cell's controls alone."""
+        layout, ordering = self.layout, self.ordering
+        rows, slots = self.tape.uses(layout.controls.start, layout.controls.stop)
+        reads_control = np.zeros(len(has_unknown), bool)
+        reads_control[rows] = True
+        self.is_steered = np.zeros(len(layout.variables), bool)
+        self.is_steered[ordering.columns] = structure.reachable(
+            ordering.needs.T, reads_control[ordering.rows]
+        )
+        self.side_is_steered = (reads_control | self._incidence @ self.is_steered)[self.side]
+
+        # A cell is known by its first slot.
+        cell_of = np.zeros(layout.controls.stop, np.int64)
+        for timeline in layout.timelines:
+            cell_of[timeline.slots] = timeline.slots[:, :1]
+        earliest, latest = np.full(len(has_unknown), layout.size), np.zeros(len(has_unknown), int)
+        np.minimum.at(earliest, rows, cell_of[slots])
+        np.maximum.at(latest, rows, cell_of[slots])
+        self.side_cell = np.where((earliest == latest) & ~has_unknown, latest, 0)[self.side]
+
+    def diagnose(self, values: Floats, block: int) -> str:
+        """Say where a simulation of the start first went wrong."""
+        advice = "Give the control another start, or check the model there."
+        for call in self.program.code[self.program.code[:, op.OPCODE] >= op.CALL]:
+            if np.isfinite(values[call[op.A] : call[op.OUT]]).all() and block < 0:
+                if not np.isfinite(values[call[op.OUT]]):
+                    name = self.callbacks[call[op.OPCODE] - op.CALL].name
+                    return f"{name} returned NaN or infinity at the start. {advice}"
+        unknowns = self.layout.unknowns.start + self.ordering.columns
+        failed = np.flatnonzero(~np.isfinite(values[unknowns]))
+        if block >= 0:
+            first, size = self.program.blocks[block, [FIRST, SIZE]]
+            members = np.isin(self.ordering.rows, self.implicit_rows[first : first + size])
+            if len(failed) == 0 or failed[0] >= members.argmax():
+                return (
+                    f"Newton's method failed at the start{self._culprits(np.flatnonzero(members))}. "
+                    "They may have no solution there, or be singular, as a DAE of index 2 or more "
+                    f"is. Initial values near the solution may help. {advice}"
+                )
+        if len(failed):
+            return (
+                f"The simulation diverges (NaN or infinity) at the start{self._culprits(failed[:1])}. "
+                f"{advice} A finer grid or an implicit scheme helps unstable steps."
+            )
+        outputs = np.append(len(self.rows), self.side)
+        broken = outputs[~np.isfinite(values[self.tape.results(outputs)])]
+        return f"{self.component(broken[0]).name} is NaN or infinite at the start. {advice}"
+
+    def _culprits(self, places: Ints) -> str:
+        variables = [self.layout.variables[column] for column in self.ordering.columns[places]]
+        constraints = [self.component(row) for row in self.ordering.rows[places]]
+        first = min(
+            map(self.locate, variables), key=lambda place: (place.label is None, place.order)
+        )
+        time = "" if first.label is None else f", at time {first.label}"
+        return f"{time}, solving {names(constraints)} for {names(variables)}"
+
+
+def check_continuous(variables: list[Any]) -> None:
+    by_domain = {id(variable.domain): variable for variable in variables}
+    discrete = {key for key, variable in by_domain.items() if not variable.is_continuous()}
+    if discrete:
+        culprits = [variable for variable in variables if id(variable.domain) in discrete]
+        raise ModelError(
+            f"The model has integer variables that are not controls: {names(culprits)}. "
+            "Declare them as a TVControl, fix them, or make them continuous."
+        )
+
+
+def too_many_equalities(constraints: list[Any]) -> ModelError:
+    return ModelError(
+        f"The model has too many equalities: the others already determine every variable in "
+        f"{names(constraints)}. Remove or deactivate the surplus, or unfix a variable."
+    )
+
+
+def _complement(indices: Ints, size: int) -> Ints:
+    missing = np.ones(size, bool)
+    missing[indices] = False
+    return np.flatnonzero(missing)

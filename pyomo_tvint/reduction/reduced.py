@@ -1,0 +1,207 @@
+"""A model's equations with today's data: parameters, fixed values, guesses and bounds."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ..compiled import Floats, Ints
+from ..errors import ModelError
+from .equations import Equations, check_continuous, too_many_equalities
+from .host import Callback, Host
+from .interpreter import forward, reverse
+from .program import UNKNOWN
+from .simulator import CellConstraints, Simulator
+from .sweeps import Inequalities
+
+
+class Tolerances(NamedTuple):
+    """By how much an inequality or a bound, and an equality among the constraints, may be off."""
+
+    inequality: float
+    equality: float
+
+
+class Violation(NamedTuple):
+    """A constraint or a bound that does not hold; `time` is None if it has none."""
+
+    name: str
+    time: Any
+    amount: float
+
+
+class ReducedModel:
+    def __init__(self, equations: Equations, tolerances: Tolerances) -> None:
+        self.equations = equations
+        self._tolerances = tolerances
+        layout = equations.layout
+        check_continuous(layout.variables)
+        self._variables = layout.variables + layout.fixed
+        self._bounds = read_bounds(self._variables)
+        unknowns = len(layout.variables)
+        self._check_bounded_states(np.isfinite(self._bounds[:unknowns]).any(axis=1))
+
+        self._initial = np.zeros(equations.slots)
+        self._initial[layout.inputs] = _read_inputs(layout.fixed + layout.parameters)
+        self._initial[layout.inputs.stop : layout.size] = layout.numbers
+        self._initial[layout.unknowns.start + equations.free] = self._guesses(equations.free, 1.0)
+        implicit = equations.program.rows[:-1, UNKNOWN] - layout.unknowns.start
+        self._hints = np.column_stack([self._guesses(implicit, 0.0), self._bounds[implicit]])
+
+    def _guesses(self, columns: Ints, default: float) -> Floats:
+        given = np.array([self._variables[column].value for column in columns.tolist()], float)
+        return np.where(np.isfinite(given), given, default).clip(*self._bounds[columns].T)
+
+    def _check_bounded_states(self, bounded: np.ndarray) -> None:
+        """A bound on a state makes it matter, except at an end point, which may be spare."""
+        equations = self.equations
+        if len(equations.free) and bounded.any():
+            order = np.array([place.order for place in equations.locations[: len(bounded)]])
+            timed = order[np.isfinite(order)]
+            bounded &= (order != timed.min(initial=np.inf)) & (order != timed.max(initial=-np.inf))
+            bounded[equations.free] = False
+            equations.check_free(np.zeros(0, int), bounded)
+
+    def _fresh_callbacks(self) -> list[Callback]:
+        """A callback remembers its last answer, which the user's data may since have outdated."""
+        return [copy.copy(callback) for callback in self.equations.callbacks]
+
+    def variation_weights(self) -> Floats:
+        """The weight of each control's total variation in what is minimized."""
+        code, host = self.equations.weight_code, Host(self._fresh_callbacks())
+        values, adjoint = self._initial.copy(), np.zeros(len(self._initial))
+        forward(code, 0, len(code), values, host.handle)
+        adjoint[self.equations.objective] = 1.0
+        reverse(code, 0, len(code), values, adjoint, adjoint, host.handle)
+        return adjoint[self.equations.layout.variations]
+
+    def simulator(self, timeline: int, values: Sequence[Floats], variations: Floats) -> Simulator:
+        """The model of one timeline's controls. The others keep their `values` and `variations`."""
+        equations, layout = self.equations, self.equations.layout
+        initial = self._initial.copy()
+        for other, held in zip(layout.timelines, values, strict=True):
+            initial[other.slots] = held
+        initial[layout.variations] = variations
+        own = layout.timelines[timeline]
+        initial[layout.variations][own.ports] = 0.0
+
+        sides, origin = self._side_inequalities()
+        cell_of = np.full(layout.controls.stop, -1)
+        cell_of[own.slots[:, 0]] = np.arange(len(own.slots))
+        cells = cell_of[equations.side_cell]
+        in_cell = cells[origin] >= 0
+        code = equations.tape.instructions(equations.side[cells >= 0])
+
+        general = (equations.side_is_steered & (equations.side_cell == 0))[origin]
+        bounds, column = self._bound_inequalities()
+        steered = np.append(equations.is_steered, np.zeros(len(layout.fixed), bool))[column]
+        owners = [equations.component(row) for row in equations.side[origin[general]].tolist()]
+        owners += [self._variables[index] for index in column[steered].tolist()]
+        family_of: dict[str, int] = {}
+        families = [
+            family_of.setdefault(owner.parent_component().local_name, len(family_of))
+            for owner in owners
+        ]
+        parts = zip(sides.take(general), bounds.take(steered), strict=True)
+        return Simulator(
+            program=equations.program,
+            callbacks=self._fresh_callbacks(),
+            initial=initial,
+            hints=self._hints,
+            controls=own.slots,
+            states=layout.unknowns,
+            objective=equations.objective,
+            constraints=Inequalities(*map(np.concatenate, parts)),
+            constraint_families=np.array(families, np.int64),
+            cell_constraints=CellConstraints(code, sides.take(in_cell), cells[origin[in_cell]]),
+            pricing=equations.pricing[timeline],
+            diagnose=equations.diagnose,
+        )
+
+    def _side_inequalities(self) -> tuple[Inequalities, Ints]:
+        """The side rows, an equality as two inequalities, and each one's index among them."""
+        equations = self.equations
+        is_equality = equations.is_equality[equations.side]
+        origin = np.append(np.arange(len(is_equality)), np.flatnonzero(is_equality))
+        sign = np.where(np.arange(len(origin)) < len(is_equality), 1.0, -1.0)
+        # An equality on the controls of one cell is no target to get near: it holds or it does not.
+        is_target = is_equality & (equations.side_cell == 0)
+        limit = np.where(is_target, self._tolerances.equality, self._tolerances.inequality)
+        return Inequalities(
+            equations.tape.results(equations.side[origin]), sign, limit[origin]
+        ), origin
+
+    def _bound_inequalities(self) -> tuple[Inequalities, Ints]:
+        column, upper = np.nonzero(np.isfinite(self._bounds))
+        sign = 2.0 * upper - 1.0
+        limit = sign * self._bounds[column, upper] + self._tolerances.inequality
+        return Inequalities(self.equations.variable_slots()[column], sign, limit), column
+
+    def check_initial_conditions(self, slots: Floats) -> None:
+        """Refuse equalities that contradict the others whatever the controls do."""
+        equations = self.equations
+        rows = equations.side[equations.is_equality[equations.side] & ~equations.side_is_steered]
+        wrong = rows[np.abs(slots[equations.tape.results(rows)]) > self._tolerances.equality]
+        if len(wrong):
+            raise too_many_equalities([equations.component(row) for row in wrong])
+
+    def assignments(self, slots: Floats) -> list[tuple[Any, float]]:
+        """The value of every variable that a solve sets."""
+        layout = self.equations.layout
+        pairs = list(zip(layout.variables, slots[layout.unknowns].tolist(), strict=True))
+        for port, places in zip(self.equations.survey.ports, layout.port_slots, strict=True):
+            levels = slots[places].astype(np.int64).tolist()
+            pairs += [
+                pair for pair in zip(port.variables, levels, strict=True) if not pair[0].fixed
+            ]
+        return pairs
+
+    def violations(self, slots: Floats) -> list[Violation]:
+        """The broken bounds and constraints, worst first. Pyomo evaluates the constraints itself."""
+        equations, found = self.equations, []
+        sides, _ = self._side_inequalities()
+        with _assigned(self.assignments(slots) if len(equations.side) else []):
+            for row, limit in zip(equations.side.tolist(), sides.limit.tolist(), strict=False):
+                constraint, residual, is_equality = equations.rows[row]
+                excess = pyo.value(residual.args[0]) - pyo.value(residual.args[1])
+                if not (amount := abs(excess) if is_equality else excess) <= limit:
+                    time = equations.locate(constraint).label
+                    found.append(Violation(constraint.name, time, amount))
+        bounds, column = self._bound_inequalities()
+        excess = bounds.excess(slots)
+        for index in np.flatnonzero(excess > 0):
+            variable = self._variables[column[index]]
+            name = f"the {'upper' if bounds.sign[index] > 0 else 'lower'} bound of {variable.name}"
+            amount = float(excess[index]) + self._tolerances.inequality
+            found.append(Violation(name, equations.locate(variable).label, amount))
+        return sorted(found, key=lambda violation: -violation.amount)
+
+
+@contextmanager
+def _assigned(assignments: list[tuple[Any, float]]) -> Iterator[None]:
+    before = [(variable, variable.value, variable.stale) for variable, _ in assignments]
+    try:
+        for variable, value in assignments:
+            variable.set_value(value, skip_validation=True)
+        yield
+    finally:
+        for variable, value, stale in before:
+            variable.set_value(value, skip_validation=True)
+            variable.stale = stale
+
+
+def read_bounds(variables: Sequence[Any]) -> Floats:
+    """A row of (lower, upper) for each variable, its domain included."""
+    bounds = np.array([variable.bounds for variable in variables], float).reshape(-1, 2)
+    return np.where(np.isnan(bounds), [-np.inf, np.inf], bounds)
+
+
+def _read_inputs(inputs: list[Any]) -> list[float]:
+    values = [pyo.value(leaf, exception=False) for leaf in inputs]
+    for leaf, value in zip(inputs, values, strict=True):
+        if not isinstance(value, int | float | np.number) or value != value:
+            raise ModelError(f"{leaf} has no numeric value (it is {value}). Give it one.")
+    return values

@@ -1,0 +1,144 @@
+"""The reduced problem: a `methods.problem.Model` that holds arrays and no Pyomo objects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compiled import Floats, Ints
+from ..errors import ModelError
+from ..methods.callbacks import CALLBACK_WORK, CALLBACK_WORK_PER_ARGUMENT
+from ..methods.problem import Prices, linear_prices
+from . import opcodes as op
+from .host import Callback, Host
+from .interpreter import forward
+from .newton import Workspace
+from .pricing import LevelPricing
+from .program import ENTRIES, FIRST, GENERAL, KIND, SIZE, Program
+from .sweeps import Inequalities, differentiate, simulate, simulate_batch
+
+
+class CellConstraints(NamedTuple):
+    """Constraints on the controls of one cell each, with the instructions that evaluate them."""
+
+    code: Ints
+    rows: Inequalities
+    cells: Ints
+
+
+@dataclass
+class Simulator:
+    """`initial` holds the parameters, and `controls` the slots of the values, by cell.
+
+    `diagnose` names the culprit of a failed simulation; it needs the model, and is not pickled.
+    """
+
+    program: Program
+    callbacks: list[Callback]
+    initial: Floats
+    hints: Floats
+    controls: Ints
+    states: slice
+    objective: int
+    constraints: Inequalities
+    constraint_families: Ints
+    cell_constraints: CellConstraints
+    pricing: LevelPricing
+    diagnose: Callable[[Floats, int], str] | None
+    _simulated: Floats | None = field(default=None, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        local = {"_host", "_work", "_adjoint"}
+        state = {name: value for name, value in vars(self).items() if name not in local}
+        return state | {"diagnose": None, "_simulated": None}
+
+    @cached_property
+    def _host(self) -> Host:
+        return Host(self.callbacks)
+
+    @cached_property
+    def _work(self) -> Workspace:
+        return Workspace.create(self.program, self.initial.copy(), self.hints, self._host.handle)
+
+    @cached_property
+    def _adjoint(self) -> Floats:
+        return np.zeros(len(self.initial))
+
+    @property
+    def has_cell_constraints(self) -> bool:
+        return len(self.cell_constraints.cells) > 0
+
+    @cached_property
+    def work(self) -> float:
+        code, blocks, rows, _ = self.program
+        calls = code[code[:, op.OPCODE] >= op.CALL]
+        arguments = np.sum(calls[:, op.OUT] - calls[:, op.A])
+        entries = (
+            rows[blocks[:, FIRST] + blocks[:, SIZE], ENTRIES] - rows[blocks[:, FIRST], ENTRIES]
+        )
+        newton = (50 + 6 * entries) @ np.where(blocks[:, KIND] == GENERAL, 6, 1)
+        python = CALLBACK_WORK * len(calls) + CALLBACK_WORK_PER_ARGUMENT * arguments
+        return float(len(code) + len(self.constraint_families) + newton + python)
+
+    def evaluate(self, batch: Floats) -> tuple[Floats, Floats]:
+        places = int(self.controls[0, 0]), self.states.start, self.states.stop, self.objective
+        flat = batch.reshape(len(batch), self.controls.size)
+        self._simulated = None
+        result = simulate_batch(
+            self.program, self._work, flat, places, self.constraints, self.cell_constraints.rows
+        )
+        self._simulated = batch[-1] if len(batch) else None
+        return result
+
+    def slots_at(self, values: Floats) -> Floats:
+        """Every slot of the simulation at `values`, until the next one."""
+        if self._simulated is None or not np.array_equal(self._simulated, values):
+            self.evaluate(values[None])
+        return self._work.values
+
+    def gradient(self, values: Floats, weights: Floats | None = None) -> Floats:
+        """The partial derivatives of ``F + weights @ c``, in the shape of `values`."""
+        self.slots_at(values)
+        adjoint = self._adjoint
+        adjoint.fill(0.0)
+        adjoint[self.objective] = 1.0
+        if weights is not None:
+            np.add.at(adjoint, self.constraints.slot, weights * self.constraints.sign)
+        differentiate(self.program, self._work, adjoint)
+        gradient = adjoint[self.controls]
+        if not np.isfinite(gradient).all():
+            raise ModelError(
+                "The gradient of the objective overflows, so the discretized dynamics are unstable. "
+                "Use more finite elements or an implicit scheme, or shorten the horizon."
+            )
+        return gradient
+
+    def prices(self, values: Floats, weights: Floats | None) -> Prices:
+        gradient = self.gradient(values, weights)
+        if self.pricing.is_affine:
+            return linear_prices(values, gradient)
+        return self.pricing.prices(self._work.values, self._adjoint, self._host.handle)
+
+    def breach(self, values: Floats, columns: slice | Ints, options: Floats) -> Floats:
+        code, rows, cells = self.cell_constraints
+        table = np.empty((len(options), len(values)))
+        slots = self._work.values.copy()
+        slots[self.controls] = values
+        for total, option in zip(table, options, strict=True):
+            slots[self.controls[:, columns]] = option
+            forward(code, 0, len(code), slots, self._host.handle)
+            excess = rows.excess(slots)
+            total[:] = np.bincount(
+                cells, np.where(excess == excess, excess, 1.0).clip(0), len(values)
+            )
+        return table.T
+
+    def explain_failure(self, values: Floats) -> str:
+        if self.diagnose is None:
+            return "The simulation fails at this start."
+        self._simulated = None
+        self._work.values[:] = self.initial
+        self._work.values[self.controls] = values
+        return self.diagnose(self._work.values, simulate(self.program, self._work))
