@@ -106,6 +106,25 @@ class TVControlData(BlockData):
         spans = zip(edges[:-1], edges[1:], levels, strict=True)
         return [(cells.starts[start], cells.ends[stop - 1], level) for start, stop, level in spans]
 
+    def shift(self, cells: int = 1) -> None:
+        """Move the horizon on by `cells`, which have been run as `u` has them.
+
+        `previous` and `held_for` then describe the level in force. The rest of the schedule moves
+        to the front as the next start, and its last level fills the end.
+        """
+        self._require_discretized()
+        values, edges = self.trajectory(), cells_of(self.time).edges
+        if not isinstance(cells, int | np.integer) or not 1 <= cells <= len(values):
+            raise ModelError(f"{self.name}.shift needs 1 to {len(values)} cells, not {cells!r}.")
+        before = self._declaration.control(self.name)
+        with blaming(self.name):
+            path = self._declaration.path(values)
+        since, level = Segments.of(path[:cells, None]).edges[-2], path[cells - 1]
+        carried = before.held_for if since == 0 and level == before.previous else 0.0
+        self.set_trajectory(values[np.minimum(np.arange(len(values)) + cells, len(values) - 1)])
+        self.previous = self.levels[level]
+        self.held_for = carried + float(edges[cells] - edges[since])
+
     def functional(self, fun: Callable[[Floats], tuple[float, ArrayLike]]) -> Functional:
         """A Pyomo expression for a term that is computed outside Pyomo.
 

@@ -9,13 +9,12 @@ from .clock import Stop
 from .descent import descend, descend_coarse_to_fine
 from .groups import Group, plan_groups
 from .penalties import AugmentedLagrangian, Barrier
-from .polishing import edit_once, restructure
+from .polishing import polish
 from .run import Run, improves
 from .settings import Outcome, Point, Status
 from .starts import random_schedule, repair
 
-# Trials of removal and insertion may use this many evaluations.
-_TRIAL_EVALUATIONS = 1500
+_ROUND_EVALUATIONS = 100
 _MAX_ROUNDS = 30
 _FEASIBLE_ROUNDS = 3
 _WEIGHT_GROWTH = 2.5
@@ -53,26 +52,15 @@ def solve_from(run: Run, schedule: Ints) -> Outcome:
     return run.outcome(Status.LOCALLY_INFEASIBLE if run.best.violation else Status.CONVERGED)
 
 
-def _polish(run: Run, groups: list[Group], point: Point, evaluations: float) -> Point:
-    """Alternate polishing with the method's own steps until neither helps."""
-    last_evaluation = run.evaluations + evaluations
-    while run.settings.polish:
-        polished = restructure(run, point, last_evaluation)
-        point = edit_once(run, descend(run, groups, polished))
-        if point is polished:
-            break
-    return point
-
-
 def _explore(run: Run, groups: list[Group], point: Point, constrained: bool) -> Point:
     """Polish, then anneal, and polish again if that found something."""
     if not run.settings.polish:
         return point
     if point.merit < np.inf:
-        point = _polish(run, groups, point, _TRIAL_EVALUATIONS)
+        point = polish(run, groups, point)
     found = anneal(run, point, constrained)
     if found.merit < np.inf and (point.merit == np.inf or improves(found, point)):
-        return _polish(run, groups, run.accept(found, "annealing"), _TRIAL_EVALUATIONS)
+        return polish(run, groups, descend(run, groups, run.accept(found, "annealing")))
     return point
 
 
@@ -108,7 +96,7 @@ def _enforce_constraints(run: Run, groups: list[Group], point: Point, spread: fl
     for _ in range(_MAX_ROUNDS):
         run.penalty = penalty
         before = run.evaluate(point.schedule)
-        point = _polish(run, groups, descend_coarse_to_fine(run, groups, before), 100)
+        point = polish(run, groups, descend_coarse_to_fine(run, groups, before), _ROUND_EVALUATIONS)
         feasible_rounds += point.violation == 0
         if feasible_rounds == _FEASIBLE_ROUNDS:
             break

@@ -1,81 +1,112 @@
 """Polishing: move the switches, then remove or insert a segment and move them again."""
 
-import itertools
-
 import numpy as np
 
+from .descent import descend
+from .groups import Group
 from .run import Run, improves
 from .segments import Edit, Segments, insertions, removals
 from .settings import Point
-from .switching_times import WINDOW, Curvature, Timing, optimize_times, windows
+from .switching_times import WINDOW, Curvature, Timing, optimize_times
 
-# A trial gets a fresh Hessian if this multiple of its predicted decrease would make it pay.
-_OPTIMISM = 2.0
-
-
-def retime(run: Run, point: Point) -> tuple[Point, Curvature | None]:
-    """Optimize the switching times. Also return the last Hessian, which trials can borrow."""
-    curvature, index = None, 0
-    while index < len(ranges := windows(segments := Segments.of(point.schedule))):
-        timing = Timing(run, point, segments, ranges[index])
-        curvature = timing.curvature()
-        moved = optimize_times(timing, curvature)
-        if improves(moved, point):
-            point = run.accept(moved, "switching times")
-        else:
-            index += 1
-    return point, curvature
+# A schedule with hundreds of switches always has some small gain left, so the effort is limited.
+EVALUATIONS = 10_000
 
 
-def edit_once(run: Run, point: Point) -> Point:
-    """Make the first removal or insertion that pays as it stands."""
-    for edit in itertools.chain(removals(point.schedule), *insertions(run, point)):
-        trial = run.evaluate(edit.applied_to(point.schedule))
-        if improves(trial, point):
-            return run.accept(trial, edit.kind)
+def polish(run: Run, groups: list[Group], point: Point, evaluations: int = EVALUATIONS) -> Point:
+    """Alternate polishing with the method's own steps, until neither helps or `evaluations` are
+    spent. `point` must be stationary for those steps, and so is the result."""
+    last = run.evaluations + evaluations
+    while run.settings.polish and run.evaluations < last:
+        polished = _restructure(run, _retime_all(run, point, last), last)
+        point = descend(run, groups, _edit_in_place(run, polished))
+        if point is polished:
+            break
     return point
 
 
-def restructure(run: Run, point: Point, last_evaluation: float) -> Point:
-    """Remove and insert segments, retiming the rest each time, until nothing pays.
+def _window(segments: Segments, cell: int) -> range:
+    """The switches nearest to `cell`."""
+    stop = len(segments.rows)
+    first = max(1, min(int(np.searchsorted(segments.edges, cell)) - WINDOW // 2, stop - WINDOW))
+    return range(first, min(stop, first + WINDOW))
 
-    No new trial begins once the run has made `last_evaluation` evaluations.
-    """
-    while True:
-        point, curvature = retime(run, point)
-        edits = removals(point.schedule) + [place[0] for place in insertions(run, point)]
-        trials = []
+
+def _retime(run: Run, point: Point, cell: int) -> tuple[Point, Curvature | None]:
+    """Optimize the switching times near `cell`. Also return the Hessian's kernel term there."""
+    while len((segments := Segments.of(point.schedule)).rows) > 1:
+        timing = Timing(run, point, segments, _window(segments, cell))
+        curvature = timing.curvature()
+        moved = optimize_times(timing, curvature)
+        if not improves(moved, point):
+            return point, curvature
+        point = run.accept(moved, "switching times")
+    return point, None
+
+
+def _retime_all(run: Run, point: Point, last: int) -> Point:
+    edges = Segments.of(point.schedule).edges
+    if len(edges) - 2 > WINDOW:  # otherwise `_restructure` covers them all
+        for cell in edges[WINDOW // 2 : -1 : WINDOW // 2]:
+            if run.evaluations < last:
+                point, _ = _retime(run, point, cell)
+    return point
+
+
+def _edit_in_place(run: Run, point: Point) -> Point:
+    """Make each removal and insertion that pays as it stands."""
+    for edits in [removals(point.schedule), *insertions(run, point)]:
         for edit in edits:
-            if run.evaluations >= last_evaluation:
-                break
-            trials.append((*_screen(run, point, edit, curvature), edit.kind))
-        for hope, timing, kind in sorted(trials, key=lambda trial: trial[0]):
-            if hope >= point.merit:
+            trial = run.evaluate(edit.applied_to(point.schedule))
+            if improves(trial, point):
+                point = run.accept(trial, edit.kind)
+    return point
+
+
+def _restructure(run: Run, point: Point, last: int) -> Point:
+    """Remove and insert segments, retiming the others each time, until a whole round gains nothing.
+
+    After a success the round goes on from there, so that what has just failed is tried last.
+    """
+    made = None
+    while run.evaluations < last:
+        point, curvature = _retime(run, point, made.start if made else 0)
+        for edit in _round(run, point, made):
+            if run.evaluations >= last:
                 return point
-            if isinstance(timing, Timing):
-                if run.evaluations >= last_evaluation:
-                    continue
-                timing = optimize_times(timing, timing.curvature(), goal=point.merit)
-            if improves(timing, point):
-                point = run.accept(timing, kind)
+            trial, curvature = _try(run, point, edit, curvature)
+            if improves(trial, point):
+                point, made = run.accept(trial, edit.kind), edit
                 break
         else:
-            return point
+            break
+    return point
 
 
-def _screen(
+def _round(run: Run, point: Point, made: Edit | None) -> list[Edit]:
+    def turn(edit: Edit) -> tuple[bool, int]:
+        return edit.kind == "insertion", edit.start
+
+    edits = removals(point.schedule) + [place[0] for place in insertions(run, point)]
+    return sorted(edits, key=lambda e: (made is not None and turn(e) < turn(made), turn(e)))
+
+
+def _try(
     run: Run, point: Point, edit: Edit, curvature: Curvature | None
-) -> tuple[float, Timing | Point]:
-    """A hopeful guess at the merit after `edit` and retiming, and where the retiming starts."""
+) -> tuple[Point, Curvature | None]:
+    """The outcome of `edit` and retiming, and the kernel term at `point` for the next trial.
+
+    With that borrowed term one Newton step is predicted. Only a trial that it finds promising pays
+    for a Hessian of its own.
+    """
     edited = run.evaluate(edit.applied_to(point.schedule))
     segments = Segments.of(edited.schedule)
-    stop = len(segments.rows)
-    if edited.merit == np.inf or stop == 1:
-        return edited.merit, edited
-    first = max(
-        1, min(int(np.searchsorted(segments.edges, edit.start)) - WINDOW // 2, stop - WINDOW)
-    )
-    timing = Timing(run, edited, segments, range(first, min(stop, first + WINDOW)))
-    hessian = timing.hessian(timing.curvature(curvature))
-    _, decrease = timing.newton_step(hessian, run.problem.grid.length)
-    return edited.merit - _OPTIMISM * decrease, timing
+    if edited.merit == np.inf or len(segments.rows) == 1:
+        return edited, curvature
+    timing = Timing(run, edited, segments, _window(segments, edit.start))
+    borrowed = timing.curvature(curvature)
+    if curvature is None or len(borrowed.index.keys() - curvature.index.keys()) > WINDOW // 4:
+        curvature = borrowed  # the window has moved on
+    if not timing.may_reach(point.merit, timing.hessian(borrowed)):
+        return edited, curvature
+    return optimize_times(timing, timing.curvature(), goal=point.merit), curvature

@@ -146,19 +146,17 @@ class Timing:
     def newton_step(self, hessian: Floats, radius: float) -> tuple[Ints, float]:
         return best_edges(self._times, self.cells, self.slope, hessian, self.region(radius))
 
+    def may_reach(self, goal: float, hessian: Floats) -> bool:
+        """Whether retiming could plausibly take the merit below `goal`."""
+        _, decrease = self.newton_step(hessian, self.evaluator.problem.grid.length)
+        return self.point.merit - _OPTIMISM * decrease < goal
+
 
 class Curvature(NamedTuple):
     """The kernel term of the Hessian, with the place of each switch in it."""
 
     index: dict[tuple[int, bytes], int]
     matrix: Floats
-
-
-def windows(segments: Segments) -> list[range]:
-    """Overlapping ranges of switches that cover them all."""
-    stop = len(segments.rows)
-    firsts = range(1, max(2, stop - WINDOW // 2), WINDOW // 2) if stop > 1 else ()
-    return [range(first, min(first + WINDOW, stop)) for first in firsts]
 
 
 def optimize_times(timing: Timing, curvature: Curvature, goal: float = np.inf) -> Point:

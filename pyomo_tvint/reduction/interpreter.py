@@ -1,6 +1,7 @@
 """Running instructions forward for values, and backward for derivatives.
 
 Slots are read as unsigned numbers, which spares a test for negative indices on each access.
+Opcodes are told apart by ranges: tests for equality compile to a jump table, which is slower.
 """
 
 import math
@@ -17,20 +18,14 @@ def forward(code: Ints, start: int, stop: int, values: Floats, handle: int) -> N
     for line in range(np.uint64(start), np.uint64(stop)):
         opcode = code[line, op.OPCODE]
         a, b = values[np.uint32(code[line, op.A])], values[np.uint32(code[line, op.B])]
-        if opcode == op.ADD:
-            result = a + b
-        elif opcode == op.MUL:
-            result = a * b
-        elif opcode == op.SUB:
-            result = a - b
-        elif opcode == op.SQUARE:
-            result = a * a
-        elif opcode == op.DIV:
+        if opcode <= op.MUL:
+            result = a + b if opcode == op.ADD else a * b
+        elif opcode <= op.SQUARE:
+            result = a - b if opcode == op.SUB else a * a
+        elif opcode <= op.DIV:
             result = a / b
-        elif opcode == op.NEG:
-            result = -a
-        elif opcode == op.COPY:
-            result = a
+        elif opcode <= op.COPY:
+            result = -a if opcode == op.NEG else a
         elif opcode < op.CALL:
             result = _value(opcode, a, b)
         else:
@@ -54,30 +49,22 @@ def reverse(
         weight = seeds[out]
         if weight == 0.0:  # also keeps the NaN of a branch not taken out of the result
             continue
-        opcode, a, b = (
-            code[line, op.OPCODE],
-            np.uint32(code[line, op.A]),
-            np.uint32(code[line, op.B]),
-        )
-        if opcode == op.ADD:
-            sink[a] += weight
-            sink[b] += weight
-        elif opcode == op.MUL:
-            sink[a] += weight * values[b]
-            sink[b] += weight * values[a]
-        elif opcode == op.SUB:
+        opcode = code[line, op.OPCODE]
+        a, b = np.uint32(code[line, op.A]), np.uint32(code[line, op.B])
+        if opcode <= op.MUL:
+            sink[a] += weight if opcode == op.ADD else weight * values[b]
+            sink[b] += weight if opcode == op.ADD else weight * values[a]
+        elif opcode <= op.SUB:
             sink[a] += weight
             sink[b] -= weight
-        elif opcode == op.SQUARE:
+        elif opcode <= op.SQUARE:
             sink[a] += 2.0 * weight * values[a]
-        elif opcode == op.DIV:
+        elif opcode <= op.DIV:
             quotient = weight / values[b]
             sink[a] += quotient
             sink[b] -= quotient * values[out]
-        elif opcode == op.NEG:
-            sink[a] -= weight
-        elif opcode == op.COPY:
-            sink[a] += weight
+        elif opcode <= op.COPY:
+            sink[a] += -weight if opcode == op.NEG else weight
         elif opcode < op.CALL:
             by_a, by_b = _partials(opcode, values[a], values[b], values[out])
             # Where the slope is infinite, as for sqrt at 0, it counts as 0, as for abs.

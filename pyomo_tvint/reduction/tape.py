@@ -93,7 +93,7 @@ def emit(
                     kind, other = op.SQUARE, op.ZERO
                 elif kind == op.POW and constants[0] <= other < constants[1]:
                     kind = op.POW_CONSTANT
-                bucket = (kind * 40503 + result * 2654435761 + other * 97531) % _SEARCH_BACK
+                bucket = ((kind * 40503 + result * 2654435761 + other * 97531) >> 9) % _SEARCH_BACK
                 seen = recent[bucket]
                 if (
                     seen >= starts[row]
