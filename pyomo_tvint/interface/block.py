@@ -220,7 +220,7 @@ def _for_member(component: Any, index: Any, name: str) -> Any:
         return given(component.parent_block(), *indices)
     if not component.is_indexed() or not isinstance(given, Mapping | IndexedComponent):
         return given
-    if _is_component(given):
+    if not isinstance(given, Mapping):
         return given[index] if given.is_indexed() else given
     if name == "min_dwell" and not any(isinstance(entry, Mapping) for entry in given.values()):
         levels = Declaration(integer_levels(_for_member(component, index, "levels")), 0).labels

@@ -77,12 +77,12 @@ class Comparison:
     def __str__(self) -> str:
         verdict = "agree" if self.agree else "DISAGREE" if self.subproblems else "were not compared"
         lines = [
-            f"Identical subproblems: {len(self.subproblems)}",
-            f"  largest difference in optimal value  {self.max_difference:.2e} (the back ends {verdict})",
+            f"Identical subproblems: {len(self.subproblems)}; the back ends {verdict}",
+            f"  largest difference in optimal value  {self.max_difference:.2e}",
             f"  time of the Bellman DP               {self.dp_time:.4f} s",
             f"  time of the HiGHS MILP               {self.milp_time:.4f} s",
             f"  speed-up                             {self.speedup:.0f}x",
-            f"{'Whole runs':<10}{'J':>16}{'F':>16}{'TV':>8}{'iterations':>12}{'time (s)':>10}  status",
+            f"Whole runs{'J':>16}{'F':>16}{'TV':>8}{'iterations':>12}{'time (s)':>10}  status",
         ]
         for name, run in (("DP", self.dp), ("MILP", self.milp)):
             lines.append(

@@ -71,7 +71,7 @@ class Declaration:
         shape = (cells or max(1, len(np.atleast_1d(array))), *self.levels.shape[1:])
         if array.shape != shape:
             raise ValueError(
-                f"the trajectory must have one value per cell, in the shape {shape}, not {array.shape}."
+                f"the trajectory needs one value per cell: the shape {shape}, not {array.shape}."
             )
         path = self.indices(array)
         if np.any(path == NO_LEVEL):

@@ -43,7 +43,7 @@ class Instance:
         paths = [_start(port, cells) for port, cells in zip(ports, self.cells, strict=True)]
 
         found = survey(model, ports)
-        cache = vars(self.blocks[0]).setdefault("_cache", _Cache())
+        cache = self.blocks[0].__dict__.setdefault("_cache", _Cache())
         if cache.equations is None or not cache.equations.describes(found):
             cache.equations = Equations(found)
         self.reduced = ReducedModel(cache.equations, tolerances)
@@ -68,7 +68,8 @@ class Instance:
             if not 0 <= weight < np.inf:
                 raise ModelError(
                     f"{control.name}.penalty enters the objective {objective} with the wrong sign "
-                    f"or an infinite weight ({self.sign * weight:g} per switch). {fix} the objective."
+                    f"or an infinite weight ({self.sign * weight:g} per switch). "
+                    f"{fix} the objective."
                 )
             weighted.append(replace(control, beta=weight))
         return weighted
@@ -106,8 +107,8 @@ class Instance:
 def _port(block: TVControlData, cells: Cells) -> Port:
     if block.component("mip") is not None:
         raise ModelError(
-            f"{block.name} was rewritten by tvint.mip, for other solvers. Solve the original model; "
-            "create_using() keeps it."
+            f"{block.name} was rewritten by tvint.mip, for other solvers. Solve the original "
+            "model; create_using() keeps it."
         )
     variables, width = block._variables_at(cells.points), block._declaration.rows.shape[1]
     return Port(block, block.time, variables, width, cells.of_point, cells.edges)
@@ -134,7 +135,7 @@ def _allowed(port: Port, levels: Ints) -> Bools:
 
 
 def _start(port: Port, cells: Cells) -> Ints:
-    """The level of each cell. A vector that fixed or unset entries put off the levels is rounded."""
+    """The level of each cell. A vector with fixed or unset entries is completed to a level."""
     declaration = port.block._declaration
     given = np.array([variable.value for variable in port.variables], float).reshape(-1, port.width)
     values = np.where(np.isnan(given), declaration.rows[declaration.default_level()], given)
@@ -149,8 +150,8 @@ def _start(port: Port, cells: Cells) -> Ints:
         if distance[levels[point], binding].any():
             shown = ", ".join(f"{v.name} = {v.value}" for v in variables)
             raise ModelError(
-                f"The start {shown} is not on the levels {declaration.labels} of {port.block.name}. "
-                "Set it to a level, or to None for the default."
+                f"The start {shown} is not on the levels {declaration.labels} of "
+                f"{port.block.name}. Set it to a level, or to None for the default."
             )
     place = {point: index for index, point in enumerate(cells.points)}
     return levels[[place[point] for point in cells.acting]]

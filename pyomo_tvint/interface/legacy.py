@@ -20,8 +20,14 @@ from .plugin import ProximalGradientSolver, TrustRegionSolver
 
 # They concern the files of an external solver. The model's values are always the start.
 _WITHOUT_EFFECT = (
-    "keepfiles symbolic_solver_labels file_determinism solver_io solnfile report_timing warmstart"
-).split()
+    "keepfiles",
+    "symbolic_solver_labels",
+    "file_determinism",
+    "solver_io",
+    "solnfile",
+    "report_timing",
+    "warmstart",
+)
 
 
 class LegacyInterface(LegacySolverWrapper):

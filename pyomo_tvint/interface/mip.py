@@ -1,4 +1,4 @@
-"""``TransformationFactory("tvint.mip")``: the controls as plain variables and linear constraints."""
+"""``TransformationFactory("tvint.mip")``: the controls as plain variables and linear rows."""
 
 from typing import Any
 

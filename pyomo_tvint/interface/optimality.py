@@ -41,7 +41,8 @@ class OptimalityReport(Findings):
         lines = [f"Switches: {len(self.switches)}"]
         if self.switches:
             lines.append(
-                f"  {'':<{width}}{'time':>12}  {'jump':<10}{'gradient':>11}{'resolution':>12}  finding"
+                f"  {'':<{width}}{'time':>12}  {'jump':<10}"
+                f"{'gradient':>11}{'resolution':>12}  finding"
             )
         for switch in self.switches:
             lines.append(
@@ -56,7 +57,8 @@ class OptimalityReport(Findings):
         lines.append(f"Profitable removals and insertions: {len(self.improvements)}")
         for kind, control, level, start, end, gain in self.improvements[:_IMPROVEMENTS_SHOWN]:
             lines.append(
-                f"  {kind}: {control} = {level} from {_short(start)} to {_short(end)} gains {gain:.2e}"
+                f"  {kind}: {control} = {level} from {_short(start)} to {_short(end)} "
+                f"gains {gain:.2e}"
             )
         return "\n".join([*lines, self.verdict])
 

@@ -126,7 +126,7 @@ def _state_panels(instance: Instance, slots: Floats) -> list[list[tuple[str, Any
     for name, series in by_variable.items():
         every = list(series.items())
         chosen = np.unique(np.linspace(0, len(every) - 1, _CURVES_PER_VARIABLE).round()).astype(int)
-        curves = []
+        curves: list[Any] = []
         for (_, index), points in (every[place] for place in chosen):
             index = index if isinstance(index, tuple) else ()
             label = f"{name}[{', '.join(map(str, index))}]" if index else name

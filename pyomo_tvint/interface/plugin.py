@@ -29,7 +29,17 @@ _TERMINATION = {
     Status.LOCALLY_INFEASIBLE: TerminationCondition.locallyInfeasible,
     Status.INFEASIBLE: TerminationCondition.provenInfeasible,
 }
-_EXTRA_INFO = "message J F TV iterations evaluations subproblems history violations".split()
+_EXTRA_INFO = (
+    "message",
+    "J",
+    "F",
+    "TV",
+    "iterations",
+    "evaluations",
+    "subproblems",
+    "history",
+    "violations",
+)
 
 
 class ScheduleLoader(SolutionLoader):

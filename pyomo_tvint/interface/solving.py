@@ -80,7 +80,8 @@ def solve_instance(
         if outcome.point is None:
             return solution
         settled = settled + 1 if np.array_equal(outcome.point.schedule, schedules[index]) else 1
-        schedules[index], turn = outcome.point.schedule, turn + 1
+        schedules[index], objective = outcome.point.schedule, outcome.point.objective
+        turn += 1
         if turn == _MAX_SWEEPS * count and settled < count:
             solution.status = Status.ITERATION_LIMIT
         # A run that must end still visits each grid once, so that every start is repaired.
@@ -95,7 +96,7 @@ def solve_instance(
         solution.status = Status.LOCALLY_INFEASIBLE if solution.violations else Status.CONVERGED
     variations = instance.variations(schedules)
     penalty = float(variations @ [control.beta for control in instance.controls])
-    solution.J = instance.sign * outcome.point.objective
-    solution.F = instance.sign * (outcome.point.objective - penalty)
+    solution.J = instance.sign * objective
+    solution.F = instance.sign * (objective - penalty)
     solution.TV = float(variations.sum())
     return solution

@@ -2,7 +2,7 @@
 
 On a short grid one cell is a large step, and the prices say little about it. There, trying many
 schedules beats reasoning about a few. A small population anneals together, so that the model is
-called on batches. The effort is counted in operations, never in seconds, so a seed fixes the result.
+called on batches. The effort is counted in operations, never in seconds, so runs are repeatable.
 """
 
 import numpy as np

@@ -100,10 +100,10 @@ def _round(
             wanted[other] += spread[other, switch] * error
     nearby = cells.copy()
     value = _improve(times, cells, nearby, slope, hessian, low, high, pairs, gaps)
-    if _keeps_gaps(times, rounded, pairs, gaps):
-        if _improve(times, cells, rounded, slope, hessian, low, high, pairs, gaps) < value:
-            return rounded
-    return nearby
+    if not _keeps_gaps(times, rounded, pairs, gaps):
+        return nearby
+    rounded_value = _improve(times, cells, rounded, slope, hessian, low, high, pairs, gaps)
+    return rounded if rounded_value < value else nearby
 
 
 @kernel

@@ -87,10 +87,10 @@ def _calibrate(run: Run) -> float:
 def _enforce_constraints(run: Run, groups: list[Group], point: Point, spread: float) -> None:
     """Rounds of an augmented Lagrangian, then a search among feasible schedules only."""
     excess = np.maximum(point.constraints, 0.0) / run.scale
-    dearest_jump = max(c.beta * c.distance.max() for c in run.problem.controls)
+    dearest_jump = max(c.beta * float(c.distance.max()) for c in run.problem.controls)
     size = max(spread, dearest_jump) or abs(point.objective) or 1.0
     penalty = AugmentedLagrangian(
-        np.zeros(len(excess)), size / max(excess @ excess, 1e-4), run.scale
+        np.zeros(len(excess)), size / max(float(excess @ excess), 1e-4), run.scale
     )
     feasible_rounds = 0
     for _ in range(_MAX_ROUNDS):

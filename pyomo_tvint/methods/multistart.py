@@ -54,7 +54,8 @@ def solve(
     outcomes = {0: job(0, Clock(0.0))}
     if outcomes[0].status is Status.INFEASIBLE:
         return outcomes[0]
-    stopped, finished, failure = None, 0, None
+    stopped: Status | None = None
+    finished, failure = 0, None
     with clock.catching_interrupts(), progress_bar("starts", job.settings.starts) as advance:
         try:
             for index, result in _results(job, clock, executor):

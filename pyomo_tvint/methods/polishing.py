@@ -105,7 +105,7 @@ def _try(
         return edited, curvature
     timing = Timing(run, edited, segments, _window(segments, edit.start))
     borrowed = timing.curvature(curvature)
-    if curvature is None or len(borrowed.index.keys() - curvature.index.keys()) > WINDOW // 4:
+    if curvature is None or len(borrowed.places.keys() - curvature.places.keys()) > WINDOW // 4:
         curvature = borrowed  # the window has moved on
     if not timing.may_reach(point.merit, timing.hessian(borrowed)):
         return edited, curvature

@@ -22,19 +22,18 @@ Prices = Callable[[slice | Ints, Floats], Floats]
 class Model(Protocol):
     """F and the constraints as functions of the values, which may be fractional.
 
-    Attributes
-    ----------
-    work
-        About how many arithmetic operations one evaluation costs.
-    constraint_families
-        One entry per constraint ``c(values) <= 0``; those of one family share their units.
-    has_cell_constraints
-        Whether `breach` can be positive.
+    `constraint_families` has an entry per constraint ``c <= 0``; one family shares its units.
     """
 
-    work: float
     constraint_families: Ints
-    has_cell_constraints: bool
+
+    @property
+    def work(self) -> float:
+        """About how many arithmetic operations one evaluation costs."""
+
+    @property
+    def has_cell_constraints(self) -> bool:
+        """Whether `breach` can be positive."""
 
     def evaluate(self, batch: Floats) -> tuple[Floats, Floats]:
         """F and c for each of several values. F is inf after a divergence or a breach."""

@@ -14,7 +14,7 @@ _INSERTED_LEVELS = 2
 
 
 class Segments(NamedTuple):
-    """Segment j holds ``rows[j]`` from cell ``edges[j]`` up to ``edges[j + 1]``; it may be empty."""
+    """Segment j holds ``rows[j]`` from cell ``edges[j]`` to ``edges[j + 1]``; it may be empty."""
 
     edges: Ints
     rows: Ints

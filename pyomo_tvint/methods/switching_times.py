@@ -10,6 +10,7 @@ kernel term is measured by moving one switch by one cell. Every iterate is round
 F is never asked for a fractional control, where a model that is not affine has no meaning.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -73,9 +74,9 @@ class Timing:
         """The kernel term. Entries between switches that `known` has are taken from it."""
         keys = self.keys()
         matrix = np.zeros((len(keys), len(keys)))
-        old = np.array([known is not None and key in known.index for key in keys])
+        old = np.array([known is not None and key in known.places for key in keys])
         if known is not None:
-            places = [known.index[key] for key in keys if key in known.index]
+            places = [known.places[key] for key in keys if key in known.places]
             matrix[np.ix_(old, old)] = known.matrix[np.ix_(places, places)]
         measured = np.zeros_like(matrix)
         for switch in np.flatnonzero(~old):
@@ -124,7 +125,7 @@ class Timing:
             if rules.reach is None or control.min_dwell is None:
                 continue
             begins = [0, *(np.flatnonzero(np.diff(levels)) + 1).tolist()]
-            for a, b in zip(begins[:-1], begins[1:], strict=True):
+            for a, b in pairwise(begins):
                 dwell = control.min_dwell[levels[a]] - problem.grid.tolerance
                 if a in self.free and b in self.free:
                     pairs.append((a - first, b - first))
@@ -155,7 +156,7 @@ class Timing:
 class Curvature(NamedTuple):
     """The kernel term of the Hessian, with the place of each switch in it."""
 
-    index: dict[tuple[int, bytes], int]
+    places: dict[tuple[int, bytes], int]
     matrix: Floats
 
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from pyomo.dae import DerivativeVar
 
-from ..compiled import Bools, Floats, Ints
+from ..compiled import Bools, Ints
 from ..errors import ModelError
 from . import opcodes as op
 from . import structure
 from .layout import Layout
 from .locator import Location, Locator
 from .pricing import LevelPricing
-from .program import FIRST, GENERAL, KIND, PREDECESSOR, SIZE, UNKNOWN, assemble
+from .program import GENERAL, KIND, PREDECESSOR, UNKNOWN, assemble
 from .reader import Graph, Unsupported, read
 from .survey import Survey, are_identical, names
 from .tape import DEPENDS, NONLINEAR, VARIES, VARYING_COEFFICIENT, Tape, emit, trace_dependence
@@ -150,8 +150,8 @@ class Equations:
         states = {id(p.get_state_var()) for p in parents if isinstance(p, DerivativeVar)}
         role = [0 if isinstance(p, DerivativeVar) else 1 if id(p) in states else 2 for p in parents]
         sizes = [-len(parent) for parent in parents]
-        column_order = np.lexsort((sizes, role, -time_of_slot[layout.unknowns]))
-        return np.lexsort((family, time[equalities])), column_order
+        column_order = np.lexsort(np.array([sizes, role, -time_of_slot[layout.unknowns]]))
+        return np.lexsort(np.array([family, time[equalities]])), column_order
 
     def check_free(self, rows: Ints, variables: Bools) -> None:
         """Refuse if `rows` or `variables` depend on a variable that no equation determines."""
@@ -218,43 +218,6 @@ class Equations:
         np.minimum.at(earliest, rows, cell_of[slots])
         np.maximum.at(latest, rows, cell_of[slots])
         self.side_cell = np.where((earliest == latest) & ~has_unknown, latest, 0)[self.side]
-
-    def diagnose(self, values: Floats, block: int) -> str:
-        """Say where a simulation of the start first went wrong."""
-        advice = "Give the control another start, or check the model there."
-        for call in self.program.code[self.program.code[:, op.OPCODE] >= op.CALL]:
-            if np.isfinite(values[call[op.A] : call[op.OUT]]).all() and block < 0:
-                if not np.isfinite(values[call[op.OUT]]):
-                    name = self.callbacks[call[op.OPCODE] - op.CALL].name
-                    return f"{name} returned NaN or infinity at the start. {advice}"
-        unknowns = self.layout.unknowns.start + self.ordering.columns
-        failed = np.flatnonzero(~np.isfinite(values[unknowns]))
-        if block >= 0:
-            first, size = self.program.blocks[block, [FIRST, SIZE]]
-            members = np.isin(self.ordering.rows, self.implicit_rows[first : first + size])
-            if len(failed) == 0 or failed[0] >= members.argmax():
-                return (
-                    f"Newton's method failed at the start{self._culprits(np.flatnonzero(members))}. "
-                    "They may have no solution there, or be singular, as a DAE of index 2 or more "
-                    f"is. Initial values near the solution may help. {advice}"
-                )
-        if len(failed):
-            return (
-                f"The simulation diverges (NaN or infinity) at the start{self._culprits(failed[:1])}. "
-                f"{advice} A finer grid or an implicit scheme helps unstable steps."
-            )
-        outputs = np.append(len(self.rows), self.side)
-        broken = outputs[~np.isfinite(values[self.tape.results(outputs)])]
-        return f"{self.component(broken[0]).name} is NaN or infinite at the start. {advice}"
-
-    def _culprits(self, places: Ints) -> str:
-        variables = [self.layout.variables[column] for column in self.ordering.columns[places]]
-        constraints = [self.component(row) for row in self.ordering.rows[places]]
-        first = min(
-            map(self.locate, variables), key=lambda place: (place.label is None, place.order)
-        )
-        time = "" if first.label is None else f", at time {first.label}"
-        return f"{time}, solving {names(constraints)} for {names(variables)}"
 
 
 def check_continuous(variables: list[Any]) -> None:

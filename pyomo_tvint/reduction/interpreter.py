@@ -71,7 +71,7 @@ def reverse(
             sink[a] += weight * by_a if math.isfinite(by_a) else 0.0
             sink[b] += weight * by_b if math.isfinite(by_b) else 0.0
         else:
-            host.add_gradient(handle, opcode - op.CALL, values, a, out, weight, sink)
+            host.add_gradient(handle, opcode - op.CALL, values, int(a), int(out), weight, sink)
 
 
 @kernel

@@ -31,7 +31,8 @@ class Locator:
             return Location((place.series, index), place.label, place.order)
         index = index if type(index) is tuple else (index,)
         label = index[position]
-        order = label if type(label) is float or isinstance(label, Real) else axis.ord(label)
+        is_number = type(label) is float or isinstance(label, Real)
+        order = float(label if is_number else axis.ord(label))
         return Location((place.series, index[:position] + index[position + 1 :]), label, order)
 
     def _place(self, component: Any) -> Location:

@@ -118,9 +118,9 @@ def _left_bounds_at_once(program: Program, work: Workspace, block: int) -> bool:
     first = program.blocks[block, FIRST]
     for row in range(first, first + program.blocks[block, SIZE]):
         value = work.values[program.rows[row, UNKNOWN]]
-        if program.rows[row, PREDECESSOR] < 0:
-            if not work.hints[row, LOWER] <= value <= work.hints[row, UPPER]:
-                return True
+        within = work.hints[row, LOWER] <= value <= work.hints[row, UPPER]
+        if program.rows[row, PREDECESSOR] < 0 and not within:
+            return True
     return False
 
 

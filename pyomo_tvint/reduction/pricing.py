@@ -18,7 +18,7 @@ _NOBODY, _SEVERAL = -1, -2
 
 
 class LevelPricing:
-    """`controls` are the slots of the control values, by cell; the first `leaves` are no results."""
+    """`controls` has the slots of the values, by cell. The first `leaves` slots are no results."""
 
     def __init__(self, code: Ints, slots: int, leaves: int, controls: Ints) -> None:
         self._controls = controls

@@ -55,11 +55,11 @@ class Leaves(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """Node v applies ``opcode[v]`` to the ``count[v]`` nodes from ``first[v]``. Roots come first."""
+    """Node v applies ``opcode[v]`` to the ``arity[v]`` nodes from ``first[v]``. Roots lead."""
 
     opcode: Ints
     first: Ints
-    count: Ints
+    arity: Ints
     numbers: Leaves
     variables: Leaves
     parameters: Leaves

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyomo.environ as pyo
 
 from ..compiled import Floats, Ints
 from ..errors import ModelError
+from .diagnosis import diagnose
 from .equations import Equations, check_continuous, too_many_equalities
 from .host import Callback, Host
 from .interpreter import forward, reverse
@@ -42,7 +44,7 @@ class ReducedModel:
         self._variables = layout.variables + layout.fixed
         self._bounds = read_bounds(self._variables)
         unknowns = len(layout.variables)
-        self._check_bounded_states(np.isfinite(self._bounds[:unknowns]).any(axis=1))
+        self._check_bounded_states(np.isfinite(self._bounds[:unknowns]).sum(axis=1) > 0)
 
         self._initial = np.zeros(equations.slots)
         self._initial[layout.inputs] = _read_inputs(layout.fixed + layout.parameters)
@@ -105,7 +107,6 @@ class ReducedModel:
             family_of.setdefault(owner.parent_component().local_name, len(family_of))
             for owner in owners
         ]
-        parts = zip(sides.take(general), bounds.take(steered), strict=True)
         return Simulator(
             program=equations.program,
             callbacks=self._fresh_callbacks(),
@@ -114,11 +115,11 @@ class ReducedModel:
             controls=own.slots,
             states=layout.unknowns,
             objective=equations.objective,
-            constraints=Inequalities(*map(np.concatenate, parts)),
+            constraints=sides.take(general).joined(bounds.take(steered)),
             constraint_families=np.array(families, np.int64),
             cell_constraints=CellConstraints(code, sides.take(in_cell), cells[origin[in_cell]]),
             pricing=equations.pricing[timeline],
-            diagnose=equations.diagnose,
+            diagnose=partial(diagnose, equations),
         )
 
     def _side_inequalities(self) -> tuple[Inequalities, Ints]:
@@ -160,7 +161,7 @@ class ReducedModel:
         return pairs
 
     def violations(self, slots: Floats) -> list[Violation]:
-        """The broken bounds and constraints, worst first. Pyomo evaluates the constraints itself."""
+        """The broken bounds and constraints, worst first, by Pyomo's own evaluation."""
         equations, found = self.equations, []
         sides, _ = self._side_inequalities()
         with _assigned(self.assignments(slots) if len(equations.side) else []):

@@ -110,8 +110,8 @@ class Simulator:
         gradient = adjoint[self.controls]
         if not np.isfinite(gradient).all():
             raise ModelError(
-                "The gradient of the objective overflows, so the discretized dynamics are unstable. "
-                "Use more finite elements or an implicit scheme, or shorten the horizon."
+                "The gradient of the objective overflows, so the discretized dynamics are "
+                "unstable. Use more finite elements or an implicit scheme, or shorten the horizon."
             )
         return gradient
 

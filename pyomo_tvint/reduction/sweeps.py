@@ -23,6 +23,9 @@ class Inequalities(NamedTuple):
     def take(self, chosen: np.ndarray) -> "Inequalities":
         return Inequalities(*(field[chosen] for field in self))
 
+    def joined(self, other: "Inequalities") -> "Inequalities":
+        return Inequalities._make(map(np.append, self, other))
+
 
 @kernel
 def simulate(program: Program, work: Workspace) -> int:

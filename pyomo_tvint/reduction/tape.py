@@ -47,7 +47,7 @@ def emit(
     two: int,
 ) -> tuple[Ints, Ints, int]:
     """The fields of a `Tape`. `slot` is given for leaves; the last of them are `constants`."""
-    code = np.empty((len(opcode) + 2, 4), np.int32)
+    code: Ints = np.empty((len(opcode) + 2, 4), np.int32)
     starts = np.empty(rows + 1, np.int64)
     stack = np.empty((len(opcode), 2), np.int64)
     done_in = np.full(len(opcode), -1)

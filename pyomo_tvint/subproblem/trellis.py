@@ -104,7 +104,7 @@ def _relax(
 def _recurse_in_registers(
     cost: Floats, usage: Ints, jump: Floats, multiplier: float, to_go: Floats
 ) -> None:
-    """Up to four options. The recursion waits on its last result, so memory would triple its time."""
+    """Up to four options. Each cell waits on the last, so a trip to memory triples the time."""
     cells, options = cost.shape
     # With fewer than four options the last one stands in for the missing ones.
     b, c, d = np.uint64(min(1, options - 1)), np.uint64(min(2, options - 1)), np.uint64(options - 1)

@@ -1,0 +1,1 @@
+"""Measurements for the manual. Run ``python -m benchmarks`` in the repository's root."""

@@ -1,0 +1,78 @@
+"""The exit to other solvers."""
+
+import itertools
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from support import SCHEMES, discretize, global_optimum, priced, snapshot, solve, solved
+
+from pyomo_tvint import ModelError, TVControl
+
+
+def linear_model(scheme, seed):
+    weights = np.random.default_rng(seed).normal(size=2).tolist()
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 3))
+    m.c = TVControl(time=m.t, levels=[-1, 0, 2], beta=0.05)
+    m.x = pyo.Var(m.t)
+    m.dx = DerivativeVar(m.x)
+    m.x[0].fix(1)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.c.u[t] - m.x[t])
+    m.total = Integral(
+        m.t, wrt=m.t, rule=lambda m, t: weights[0] * pyo.cos(3 * t) * m.x[t] + 0.1 * weights[1] * m.c.u[t]
+    )
+    m.cost = pyo.Objective(expr=m.total + m.c.penalty)
+    discretize(m, scheme, 4)
+    return m
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("seed", range(2))
+def test_highs_enumeration_and_the_solver_agree_on_linear_models(scheme, seed):
+    m, values = linear_model(scheme, seed), []
+    for schedule in itertools.product(m.c.levels, repeat=4):
+        m.c.set_trajectory(schedule)
+        solve(m, max_iter=0)
+        values.append(pyo.value(m.cost))
+    assert global_optimum(m) == pytest.approx(min(values), abs=1e-7)
+    assert solved(m) == pytest.approx(min(values))
+
+
+def test_the_block_still_reads_the_other_solvers_answer():
+    m = priced([-1, 1, -1], levels=[0, 5], beta=0)
+    pyo.TransformationFactory("tvint.mip").apply_to(m)
+    pyo.SolverFactory("highs").solve(m)
+    assert m.c.segments() == [(1, 1, 5), (2, 2, 0), (3, 3, 5)]
+    assert pyo.value(m.c.tv) == pytest.approx(10)
+    with pytest.raises(ModelError, match=r"c was rewritten by tvint\.mip"):
+        solve(m)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda m, path: pyo.SolverFactory("highs").solve(m),
+        lambda m, path: pyo.SolverFactory("appsi_highs").solve(m),
+        lambda m, path: SolverFactory("highs").solve(m),
+        *(lambda m, path, kind=kind: m.write(str(path / f"m.{kind}")) for kind in ("lp", "nl", "mps", "gms", "bar")),
+    ],
+)
+@pytest.mark.parametrize("penalized", [True, False])
+def test_other_solvers_refuse_an_untransformed_model(other, penalized, tmp_path):
+    m = priced([1, -1], levels=[0, 2, 3], beta=0.1)
+    if not penalized:
+        m.cost.set_value((m.c.u[1] - m.c.u[2]) * 2)
+    with pytest.raises(Exception, match=r"(?i)tvint\.mip|nonlinear|degree|linear"):
+        other(m, tmp_path)
+
+
+def test_a_functional_cannot_be_transformed():
+    m = priced([1, -1], levels=[0, 1], beta=0.1)
+    m.cost.expr += m.c.functional(lambda u: (0.0, 0 * u))
+    before = snapshot(m)
+    with pytest.raises(ModelError, match=r"cost uses c\.functional"):
+        pyo.TransformationFactory("tvint.mip").apply_to(m)
+    assert snapshot(m) == before

@@ -1,0 +1,97 @@
+"""How good the schedules are, against published values and enumeration."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from support import PLAIN, solve, solved, tracking
+
+from benchmarks.families import small_nonlinear
+from examples import lotka_volterra, lotka_volterra_multimode, signal_reconstruction
+from pyomo_tvint import minimize
+from pyomo_tvint.interface.block import controls_of
+from pyomo_tvint.methods.starts import random_schedule
+
+
+def objectives(model, starts, switches=32, **options):
+    """J from the model's own start, and then from the paper's random ones."""
+    (control,), random = controls_of(model), np.random.default_rng(0)
+    found = [solve(model, **options).extra_info.J]
+    for _ in range(starts):
+        path = random_schedule(len(control.trajectory()), [len(control.levels)], random, switches)
+        control.set_trajectory(np.array(control.levels)[path[:, 0]])
+        found.append(solve(model, **options).extra_info.J)
+    return np.array(found)
+
+
+@pytest.mark.parametrize(
+    ("example", "cells", "target", "starts"),
+    [
+        (lotka_volterra, 256, 0.7166, 10),
+        (lotka_volterra, 1024, 0.6838, 10),
+        (lotka_volterra, 4096, 0.67600, 10),
+        (signal_reconstruction, 4096, 4.54e-3, 2),
+    ],
+)
+def test_defaults_reach_the_best_known_values(example, cells, target, starts):
+    from_zero, *from_random = objectives(example.build(cells), starts)
+    assert from_zero <= target
+    assert np.mean(np.array(from_random) <= target) >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("example", "cells", "radius", "switches", "median", "spread"),
+    [
+        (lotka_volterra, 256, 0.4, 32, 0.7258, 0.01),
+        (lotka_volterra, 1024, 0.4, 32, 0.6852, 0.002),
+        (signal_reconstruction, 256, 0.125, 128, 7.0e-3, 0.15),
+        (signal_reconstruction, 1024, 0.125, 128, 5.2e-3, 0.1),
+    ],
+)
+def test_the_plain_method_reaches_the_reference_medians(example, cells, radius, switches, median, spread):
+    found = objectives(example.build(cells), 25, switches, radius=radius, **PLAIN)
+    assert np.median(found) == pytest.approx(median, rel=spread)
+
+
+def test_multistart_reaches_the_best_known_value():
+    assert solved(lotka_volterra.build(1024), starts=32) <= 0.683684 + 2e-5
+
+
+def test_multimode_reaches_the_published_value():
+    assert 0.92674 < solved(lotka_volterra_multimode.build()) <= 0.9399
+
+
+def test_defaults_usually_find_the_global_optimum():
+    problems = [small_nonlinear(seed) for seed in range(32)]
+    excess = np.array([solved(model) / optimum - 1 for model, optimum in problems])
+    assert excess.min() > -1e-9
+    assert np.mean(excess < 1e-9) >= 0.8
+
+
+@pytest.mark.parametrize("cells", [1, 2, 37, 101])
+@pytest.mark.parametrize("solver", ["tvint_tr", "tvint_pg"])
+def test_a_good_start_is_never_made_worse(cells, solver):
+    m = tracking(cells=cells)
+    good = solved(m, starts=3)
+    assert solved(m, solver) <= good
+    assert solved(m, solver, polish=False) <= good
+
+
+@pytest.mark.parametrize(("horizon", "height"), [(1e-3, 1), (1e4, 1), (1, 1000)])
+def test_units_of_time_and_of_the_levels_do_not_matter(horizon, height):
+    misfit = signal_reconstruction.Misfit(128)
+
+    def run(horizon, height):
+        def fun(u):
+            value, gradient = misfit(u / height)
+            return value, gradient / height
+
+        levels, edges = height * np.arange(-2, 3), np.linspace(0, horizon, 129)
+        return minimize(fun, np.zeros(128), levels, 1e-4 / height, edges=edges).fun
+
+    assert run(horizon, height) == pytest.approx(run(1, 1), rel=0.02)
+
+
+def test_free_switching_ends_near_the_relaxation():
+    m = lotka_volterra.build(1024, beta=0)
+    solved(m)
+    assert pyo.value(m.cost) < 0.683684 - 10 * 1e-4
