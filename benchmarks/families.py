@@ -42,7 +42,9 @@ def small_nonlinear(seed):
         return x + step * rates[0], y + step * rates[1]
 
     def misfit(k, x, y):
-        return step * ((x - 0.8 - 0.4 * np.sin(phase * step * k).item()) ** 2 + 0.5 * (y - 0.6) ** 2)
+        return step * (
+            (x - 0.8 - 0.4 * np.sin(phase * step * k).item()) ** 2 + 0.5 * (y - 0.6) ** 2
+        )
 
     m = _recurrence(cells, start, lambda k, x, u: advance(pyo, *x, u), levels=levels, beta=beta)
     m.cost = pyo.Objective(expr=sum(misfit(k, *m.x[k + 1, :]) for k in m.t) + m.c.penalty)
@@ -55,10 +57,9 @@ def small_nonlinear(seed):
     return m, float(total.min())
 
 
-def constrained_linear(seed):
+def constrained_linear(seed, cells=24):
     """A pumped tank (even seeds) or a heated building (odd ones), whose limits bind."""
     random = np.random.default_rng(seed)
-    cells = int(random.choice([24, 36, 48]))
     levels = [[0, 1], [0, 1, 2], [0, 1, 2, 3], [0, 2, 3]][random.integers(4)]
     day = 2 * np.pi * np.arange(cells) / cells
     price = 1 + 0.5 * np.sin(day + random.uniform(0, 6)) + random.uniform(-0.15, 0.15, cells)

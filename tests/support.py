@@ -146,7 +146,11 @@ def priced(slopes, points=None, **control):
     m = pyo.ConcreteModel()
     m.t = pyo.RangeSet(len(slopes)) if points is None else ContinuousSet(initialize=points)
     m.c = TVControl(time=m.t, **control)
-    cells = [v for t in list(m.t)[: len(slopes)] for v in (m.c.u[t, ...] if slopes.ndim > 1 else [m.c.u[t]])]
+    cells = [
+        v
+        for t in list(m.t)[: len(slopes)]
+        for v in (m.c.u[t, ...] if slopes.ndim > 1 else [m.c.u[t]])
+    ]
     linear = sum(slope * v for slope, v in zip(slopes.ravel().tolist(), cells, strict=True))
     m.cost = pyo.Objective(expr=linear + m.c.penalty)
     return m

@@ -43,7 +43,9 @@ def test_vector_variation(norm):
     assert m.c.u[2, 1].value == 4
 
 
-@pytest.mark.parametrize("labels", [["mon", "tue", "wed"], [30, 10, 20], [(1, "a"), (1, "b"), (2, "a")]])
+@pytest.mark.parametrize(
+    "labels", [["mon", "tue", "wed"], [30, 10, 20], [(1, "a"), (1, "b"), (2, "a")]]
+)
 def test_periods_with_any_labels(labels):
     m = pyo.ConcreteModel()
     m.days = pyo.Set(initialize=labels)

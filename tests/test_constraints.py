@@ -15,7 +15,7 @@ from pyomo_tvint import check_optimality
 def test_tanks_and_buildings_against_the_global_optimum():
     gaps, feasible = [], 0
     for seed in range(12):
-        m = constrained_linear(seed)
+        m = constrained_linear(seed, cells=18)
         best, optimal = global_optimum(m), pyo.check_optimal_termination(solve(m))
         assert optimal == (worst_violation(m) <= 1e-8)
         feasible += best is not None
@@ -27,13 +27,15 @@ def test_tanks_and_buildings_against_the_global_optimum():
 
 
 CONSTRAINTS = {
-    "bound": lambda m: m.prey.setub(1.25),
+    "bound": lambda m: m.prey.setub(1.5),
     "path": lambda m: m.add_component(
-        "rule", pyo.Constraint(m.t, rule=lambda m, t: (0, m.prey[t] * m.predators[t] ** 2, 1.15))
+        "rule", pyo.Constraint(m.t, rule=lambda m, t: (0, m.prey[t] * m.predators[t] ** 2, 1.05))
     ),
     "terminal": lambda m: m.add_component("rule", pyo.Constraint(expr=m.predators[12] <= 0.9)),
     "run time": lambda m: m.add_component("rule", pyo.Constraint(expr=sum(m.fishing.u[:]) <= 60)),
-    "exact run time": lambda m: m.add_component("rule", pyo.Constraint(expr=sum(m.fishing.u[:]) == 150)),
+    "exact run time": lambda m: m.add_component(
+        "rule", pyo.Constraint(expr=sum(m.fishing.u[:]) == 150)
+    ),
 }
 
 

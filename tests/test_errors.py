@@ -87,7 +87,7 @@ BAD_MODELS = {
     r"limit uses c\.tv": add("limit", lambda m: pyo.Constraint(expr=m.c.tv <= 3)),
     r"1 variable\(s\) free: x\[0\]": lambda m: m.x[0].unfix(),
     r"free: extra\[1\], extra\[2\]": with_variable(),
-    r"free: dx\[1\.5\]": lambda m: m.ode[1.5].deactivate(),
+    r"free: d?x\[1\.5\]": lambda m: m.ode[1.5].deactivate(),
     "too many equalities.*twice": add(
         "twice", lambda m: pyo.Constraint(m.t, rule=lambda m, t: m.x[t] == 0.2 + t)
     ),

@@ -22,7 +22,9 @@ def linear_model(scheme, seed):
     m.x[0].fix(1)
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.c.u[t] - m.x[t])
     m.total = Integral(
-        m.t, wrt=m.t, rule=lambda m, t: weights[0] * pyo.cos(3 * t) * m.x[t] + 0.1 * weights[1] * m.c.u[t]
+        m.t,
+        wrt=m.t,
+        rule=lambda m, t: weights[0] * pyo.cos(3 * t) * m.x[t] + 0.1 * weights[1] * m.c.u[t],
     )
     m.cost = pyo.Objective(expr=m.total + m.c.penalty)
     discretize(m, scheme, 4)
@@ -57,7 +59,10 @@ def test_the_block_still_reads_the_other_solvers_answer():
         lambda m, path: pyo.SolverFactory("highs").solve(m),
         lambda m, path: pyo.SolverFactory("appsi_highs").solve(m),
         lambda m, path: SolverFactory("highs").solve(m),
-        *(lambda m, path, kind=kind: m.write(str(path / f"m.{kind}")) for kind in ("lp", "nl", "mps", "gms", "bar")),
+        *(
+            lambda m, path, kind=kind: m.write(str(path / f"m.{kind}"))
+            for kind in ("lp", "nl", "mps", "gms", "bar")
+        ),
     ],
 )
 @pytest.mark.parametrize("penalized", [True, False])

@@ -76,7 +76,10 @@ def deadly(marker):
 
 def test_dask_cluster_that_loses_a_worker(serial, tmp_path):
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
         assert answer(deadly(tmp_path / "died"), executor=client) == serial
     assert (tmp_path / "died").exists()
 

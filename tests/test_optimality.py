@@ -13,7 +13,7 @@ MIDDLES = (TIMES[1:] + TIMES[:-1]) / 2
 
 
 def with_gradient(gradient, schedule, levels=(0, 1), beta=10, **rules):
-    """F(u) is the integral of gradient * u over (0, 2). The jumps are needed, so none is removed."""
+    """F(u) is the integral of gradient * u over (0, 2). Fixed ends keep the jumps in place."""
     m = priced(0.02 * gradient, TIMES.round(6).tolist(), levels=levels, beta=beta, **rules)
     m.c.set_trajectory(schedule)
     for time in (0, 1.98):

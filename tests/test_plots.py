@@ -60,5 +60,7 @@ def test_convergence_and_comparison():
 
 
 def test_extras_load_on_use():
-    script = "import sys, pyomo_tvint; sys.exit('matplotlib' in sys.modules or 'dask' in sys.modules)"
+    script = (
+        "import sys, pyomo_tvint; sys.exit('matplotlib' in sys.modules or 'dask' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

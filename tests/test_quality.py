@@ -47,7 +47,9 @@ def test_defaults_reach_the_best_known_values(example, cells, target, starts):
         (signal_reconstruction, 1024, 0.125, 128, 5.2e-3, 0.1),
     ],
 )
-def test_the_plain_method_reaches_the_reference_medians(example, cells, radius, switches, median, spread):
+def test_the_plain_method_reaches_the_reference_medians(
+    example, cells, radius, switches, median, spread
+):
     found = objectives(example.build(cells), 25, switches, radius=radius, **PLAIN)
     assert np.median(found) == pytest.approx(median, rel=spread)
 

@@ -66,7 +66,7 @@ def random_model(seed):
     def ode(m, t, i):
         rate = rates[i]([*inputs(t), m.named[t], m.z[t]]) + 0.3 * m.a.u[t]
         slope = m.dx[t, i]
-        return (slope == rate, 0 == rate - 2 * slope, slope + slope**3 == rate)[forms[i]]
+        return (slope == rate, rate - 2 * slope == 0, slope + slope**3 == rate)[forms[i]]
 
     m.total = Integral(
         m.t, wrt=m.t, rule=lambda m, t: running([*inputs(t), m.z[t]]) + m.x[t, 0] ** 2

@@ -79,14 +79,30 @@ def test_every_form_of_initial_condition(scheme):
         m.x[0].unfix()
         m.x[0].value = None
     by_constraint.initial = pyo.Constraint(expr=by_constraint.x[0] == 0.2)
-    by_list.initial = pyo.ConstraintList(rule=[0.4 == 2 * by_list.x[0]])
+    by_list.initial = pyo.ConstraintList(rule=[2 * by_list.x[0] == 0.4])
     expected = pytest.approx(solved(tracking(scheme)))
     assert (solved(by_constraint), solved(by_list)) == (expected, expected)
 
 
 FUNCTIONS = {
     name: getattr(pyo, name)
-    for name in "exp log log10 sqrt sin cos tan sinh cosh tanh asin acos atan asinh atanh".split()
+    for name in [
+        "exp",
+        "log",
+        "log10",
+        "sqrt",
+        "sin",
+        "cos",
+        "tan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asin",
+        "acos",
+        "atan",
+        "asinh",
+        "atanh",
+    ]
 } | {
     "acosh": lambda a: pyo.acosh(1 + a),
     "abs": lambda a: abs(a - 0.4),
@@ -218,7 +234,10 @@ def test_levels_are_priced_by_their_true_effect(seed):
         return itertools.accumulate(u, lambda x, level: 0.5 * x + level**3, initial=0.4)
 
     def cost(u, x):
-        return sum(w * s + (level - 0.5) ** 2 for w, s, level in zip(weights.tolist(), x[1:], u, strict=True))
+        return sum(
+            w * s + (level - 0.5) ** 2
+            for w, s, level in zip(weights.tolist(), x[1:], u, strict=True)
+        )
 
     m = recurrence(lambda m, k: m.x[k + 1] == 0.5 * m.x[k] + m.c.u[k] ** 3, levels=levels)
     m.cost.set_value(cost(list(m.c.u.values()), list(m.x.values())) + m.c.penalty)
@@ -259,9 +278,15 @@ def test_integral_over_a_second_continuous_set():
     m.y = pyo.Var(m.z, m.t)
     m.by_time, m.by_space = DerivativeVar(m.y, wrt=m.t), DerivativeVar(m.y, wrt=m.z)
     m.transport = pyo.Constraint(
-        m.z, m.t, rule=lambda m, z, t: m.by_time[z, t] == -m.by_space[z, t] if z and t else pyo.Constraint.Skip
+        m.z,
+        m.t,
+        rule=lambda m, z, t: (
+            m.by_time[z, t] == -m.by_space[z, t] if z and t else pyo.Constraint.Skip
+        ),
     )
-    m.inlet = pyo.Constraint(m.t, rule=lambda m, t: m.y[0, t] == m.c.u[t] if t else pyo.Constraint.Skip)
+    m.inlet = pyo.Constraint(
+        m.t, rule=lambda m, t: m.y[0, t] == m.c.u[t] if t else pyo.Constraint.Skip
+    )
     m.empty = pyo.Constraint(m.z, rule=lambda m, z: m.y[z, 0] == 0)
     m.misfit = Integral(m.z, wrt=m.z, rule=lambda m, z: (m.y[z, 1] - z) ** 2)
     m.cost = pyo.Objective(expr=m.misfit + m.c.penalty)

@@ -55,7 +55,8 @@ def test_subproblems_equal_enumeration(backend, sizes, cells):
             for size, own in zip(sizes, rules, strict=True)
         ]
         switching = {
-            path: 0.2 * sum(variation(p, 1, r.get("previous")) for p, r in zip(parts, rules, strict=True))
+            path: 0.2
+            * sum(variation(p, 1, r.get("previous")) for p, r in zip(parts, rules, strict=True))
             for parts in itertools.product(*allowed)
             for path in [tuple(np.ravel_multi_index(parts, sizes))]
         }
@@ -89,7 +90,11 @@ def test_longer_subproblems_equal_highs():
 @pytest.mark.parametrize("seed", range(60))
 def test_whole_models_equal_enumeration_and_highs(seed):
     random, levels = np.random.default_rng(seed), [-1, 0, 3]
-    widths, rules, slopes = random_widths(random, 6), random_rules(random, levels), random.normal(size=6)
+    widths, rules, slopes = (
+        random_widths(random, 6),
+        random_rules(random, levels),
+        random.normal(size=6),
+    )
     best = min(
         slopes @ u + 0.2 * variation(u, 1, rules.get("previous"))
         for u in itertools.product(levels, repeat=6)
@@ -172,7 +177,11 @@ def test_shift_carries_the_level_in_force_and_its_age():
 
 
 def test_a_closed_loop_obeys_the_rules_across_plans():
-    m, applied, random = tracking(cells=12, previous=0, min_dwell=0.75), [], np.random.default_rng(0)
+    m, applied, random = (
+        tracking(cells=12, previous=0, min_dwell=0.75),
+        [],
+        np.random.default_rng(0),
+    )
     for _ in range(15):
         solved(m)
         applied.append(m.c.trajectory()[0])

@@ -32,7 +32,7 @@ def test_both_interfaces_claim_a_local_optimum_and_no_bound(name):
         objectives = [record.J for record in info.history]
         assert len(objectives) == info.iterations + 1 > 1
         assert objectives == sorted(objectives, reverse=True)
-        assert (info.F, info.TV) == pytest.approx((pyo.value(m.misfit), pyo.value(m.c.tv)))
+        assert pytest.approx((pyo.value(m.misfit), pyo.value(m.c.tv))) == (info.F, info.TV)
 
 
 def test_options_of_one_call_do_not_reach_the_next(capsys):
@@ -59,7 +59,9 @@ def test_solutions_can_be_loaded_later(legacy):
     m = tracking()
     m.cap = pyo.Constraint(expr=m.x[3] <= 5)
     before = snapshot(m)
-    results = (pyo.SolverFactory if legacy else SolverFactory)("tvint_tr").solve(m, load_solutions=False)
+    results = (pyo.SolverFactory if legacy else SolverFactory)("tvint_tr").solve(
+        m, load_solutions=False
+    )
     assert snapshot(m) == before
     m.solutions.load_from(results) if legacy else results.solution_loader.load_vars()
     assert pyo.value(m.cost) == pytest.approx(results.extra_info.J)
@@ -161,7 +163,7 @@ def readings(monkeypatch):
 CHANGES = {
     "parameter": (False, lambda m: m.gain.set_value(0.7)),
     "initial state": (False, lambda m: m.x[0].fix(-1)),
-    "previous": (False, lambda m: setattr(m.c, "previous", 2)),
+    "previous": (False, lambda m: setattr(m.c, "previous", -1)),
     "fixed control": (False, lambda m: m.c.u[1.5].fix(2)),
     "bound": (False, lambda m: m.x[1].setub(0)),
     "constraint": (True, lambda m: m.add_component("cap", pyo.Constraint(expr=m.x[1] <= 0))),
@@ -173,7 +175,9 @@ CHANGES = {
 
 
 @pytest.mark.parametrize(("structural", "change"), CHANGES.values(), ids=CHANGES)
-def test_solving_again_reads_the_equations_only_after_a_structural_change(readings, structural, change):
+def test_solving_again_reads_the_equations_only_after_a_structural_change(
+    readings, structural, change
+):
     m, fresh = tracking(), tracking()
     first = solved(m, **PLAIN)
     m.c.set_trajectory([0] * 12)

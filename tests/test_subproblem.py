@@ -93,7 +93,9 @@ def test_published_optima_of_severitt_and_manns():
     for name in (key.removeprefix("cost") for key in data if key.startswith("cost")):
         cost, current = data[f"cost{name}"], data[f"current{name}"].astype(int)
         for (i, k), optimum in np.ndenumerate(data[f"optimum{name}"]):
-            found = checked_value(cost, current, data["levels"], data["betas"][i], data["budgets"][k])
+            found = checked_value(
+                cost, current, data["levels"], data["betas"][i], data["budgets"][k]
+            )
             assert found == pytest.approx(optimum, rel=1e-9, abs=1e-13)
             count += 1
     assert count == 405

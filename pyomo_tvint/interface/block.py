@@ -2,17 +2,17 @@
 
 >>> import pyomo.environ as pyo
 >>> m = pyo.ConcreteModel()
->>> m.hours = pyo.RangeSet(6)
+>>> m.hours = pyo.RangeSet(7)
 >>> m.pump = TVControl(time=m.hours, levels=[0, 1, 2], beta=0.5)
->>> demand = {1: 0, 2: 2, 3: 1, 4: 2, 5: 0, 6: 0}
+>>> demand = {1: 0, 2: 2, 3: 2, 4: 1, 5: 2, 6: 2, 7: 0}
 >>> shortfall = sum((m.pump.u[h] - demand[h]) ** 2 for h in m.hours)
 >>> m.cost = pyo.Objective(expr=0.8 * shortfall + m.pump.penalty)
 >>> results = pyo.SolverFactory("tvint_tr").solve(m)
 >>> m.pump.segments()
-[(1, 1, 0), (2, 4, 2), (5, 6, 0)]
+[(1, 1, 0), (2, 6, 2), (7, 7, 0)]
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -150,7 +150,7 @@ class TVControlData(BlockData):
             if len(time) == 0:
                 raise ValueError(f"the time set {time.name} is empty; declare and fill it first.")
             given["levels"] = integer_levels(given["levels"])
-        if given["forbidden"] is not None:
+        if isinstance(given["forbidden"], Iterable):  # a generator could be read only once
             given["forbidden"] = list(given["forbidden"])
         self._declaration = declaration = Declaration(**given)
         self._time = (time,)  # in a tuple, or this block would try to own the set

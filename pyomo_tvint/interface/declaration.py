@@ -1,7 +1,7 @@
 """What the user said about a control, checked and turned into a `Control`."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -101,7 +101,7 @@ class Declaration:
                 held_for=_amount(held_for, "held_for", finite=False),
                 min_dwell=self._dwell_times(),
                 max_switches=None if most is None else int(most),
-                forbidden=tuple(self._pair(pair) for pair in self.forbidden or ()),
+                forbidden=self._forbidden_pairs(),
             )
 
     def _dwell_times(self) -> Floats | None:
@@ -113,6 +113,12 @@ class Declaration:
         for level, time in self.min_dwell.items():
             times[self._index(level, "the min_dwell key")] = _amount(time, f"min_dwell[{level}]")
         return times
+
+    def _forbidden_pairs(self) -> tuple[tuple[int, int], ...]:
+        if self.forbidden is None:
+            return ()
+        pairs = self.forbidden if isinstance(self.forbidden, Iterable) else [self.forbidden]
+        return tuple(self._pair(pair) for pair in pairs)
 
     def _pair(self, pair: Any) -> tuple[int, int]:
         if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:

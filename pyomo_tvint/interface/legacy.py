@@ -64,6 +64,8 @@ class LegacyInterface(LegacySolverWrapper):
         if results.solution_status is SolutionStatus.optimal:
             solver.termination_condition = TerminationCondition.locallyOptimal
             solution.status = type(solution.status).locallyOptimal
+        elif solver.termination_condition is TerminationCondition.resourceInterrupt:
+            solver.termination_condition = TerminationCondition.userInterrupt
         elif solver.termination_condition is TerminationCondition.infeasible:
             solver.status = SolverStatus.warning  # so that the least infeasible schedule can load
         # Set this way they stay out of results.write(), where a long history would drown the rest.

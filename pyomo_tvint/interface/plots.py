@@ -44,7 +44,7 @@ def _panels(count: int, height: float) -> tuple[Any, list[Any]]:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("Plots need Matplotlib: pip install 'pyomo-tvint[plot]'.") from error
+        raise ImportError("Plots need Matplotlib: pip install matplotlib") from error
     figure, axes = pyplot.subplots(
         count, sharex=True, squeeze=False, figsize=(8, 0.6 + height * count), layout="constrained"
     )

@@ -84,7 +84,9 @@ def examine(evaluator: Evaluator, point: Point, times: list[object]) -> Findings
 
 def _examine_switches(timing: Timing, times: list[object], findings: Findings) -> None:
     problem, point, rows = timing.evaluator.problem, timing.point, timing.segments.rows
-    hessian = timing.curvature().matrix + np.diag(timing.diagonal)
+    # One-sided differences can err by more than the least eigenvalue.
+    later, earlier = (timing.curvature(direction=direction).matrix for direction in (1, -1))
+    hessian = (later + earlier) / 2 + np.diag(timing.diagonal)
     widths = np.diff(problem.grid.edges)
     any_shift_helps = False
     for index, cell in enumerate(timing.cells.tolist()):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import Ints
+from ..compiled import Floats, Ints
 from .run import Evaluator
 from .settings import Point
 
@@ -88,15 +88,22 @@ def insertions(evaluator: Evaluator, point: Point) -> list[list[Edit]]:
                 if gains[level] > 0:
                     centre = start + int(table[start:stop, level].argmin())
                     shortest = 1 if reach is None else reach[centre, level] - centre
-                    spans = _growing_spans(centre, shortest, start, stop)
-                    edits = [Edit("insertion", (member,), (level,), *span) for span in spans]
+                    spans = _growing_spans(table[start:stop, level], shortest)
+                    edits = [
+                        Edit("insertion", (member,), (level,), int(start + a), int(start + b))
+                        for a, b in spans
+                    ]
                     found.append((per_step[level], edits))
     return [edits for _, edits in sorted(found, key=lambda place: -place[0])]
 
 
-def _growing_spans(centre: int, length: int, start: int, stop: int) -> Iterator[tuple[int, int]]:
-    while length < stop - start:
-        first = int(np.clip(centre - length // 2, start, stop - length))
-        yield first, int(first + length)
+def _growing_spans(prices: Floats, length: int) -> Iterator[tuple[int, int]]:
+    """For each length, the cheapest span of cells that holds the cheapest cell."""
+    centre, barred = int(prices.argmin()), np.isinf(prices)
+    totals = np.append(0.0, np.where(barred, np.abs(prices[~barred]).sum(), prices).cumsum())
+    while length < len(prices):
+        firsts = np.arange(max(0, centre - length + 1), min(centre, len(prices) - length) + 1)
+        first = int(firsts[(totals[firsts + length] - totals[firsts]).argmin()])
+        yield first, first + length
         length *= 2
-    yield int(start), int(stop)
+    yield 0, len(prices)

@@ -70,8 +70,11 @@ class Timing:
         edges, rows = self.segments
         return [(int(edges[j]), rows[j - 1 : j + 1].tobytes()) for j in self.free]
 
-    def curvature(self, known: "Curvature | None" = None) -> "Curvature":
-        """The kernel term. Entries between switches that `known` has are taken from it."""
+    def curvature(self, known: "Curvature | None" = None, direction: int = 1) -> "Curvature":
+        """The kernel term, by moves in `direction` where there is room.
+
+        Entries between switches that `known` has are taken from it.
+        """
         keys = self.keys()
         matrix = np.zeros((len(keys), len(keys)))
         old = np.array([known is not None and key in known.places for key in keys])
@@ -80,7 +83,7 @@ class Timing:
             matrix[np.ix_(old, old)] = known.matrix[np.ix_(places, places)]
         measured = np.zeros_like(matrix)
         for switch in np.flatnonzero(~old):
-            column = self._probe(int(switch))
+            column = self._probe(int(switch), direction)
             if column is not None:
                 matrix[:, switch], measured[:, switch] = column, 1.0
         symmetric = (matrix + matrix.T) / np.where(
@@ -88,9 +91,9 @@ class Timing:
         ).clip(1)
         return Curvature({key: place for place, key in enumerate(keys)}, symmetric)
 
-    def _probe(self, switch: int) -> Floats | None:
+    def _probe(self, switch: int, direction: int) -> Floats | None:
         edges, index = self.segments.edges, self.free[switch]
-        for edge in (edges[index] + 1, edges[index] - 1):
+        for edge in (edges[index] + direction, edges[index] - direction):
             if edges[index - 1] <= edge <= edges[index + 1]:
                 cells = self.cells.copy()
                 cells[switch] = edge

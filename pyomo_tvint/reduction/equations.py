@@ -163,8 +163,8 @@ class Equations:
         needs = structure.pattern(self.ordering.columns[reader], read, (len(needed),) * 2)
         culprits = self.free[structure.reachable(needs, needed)[self.free]]
         if len(culprits):
-            ordered = sorted(culprits, key=lambda column: self.locations[column].order)
-            variables_ = [self.layout.variables[column] for column in ordered]
+            variables_ = [self.layout.variables[column] for column in culprits]
+            variables_.sort(key=lambda variable: (self.locate(variable).order, variable.name))
             check_continuous(variables_)
             raise ModelError(
                 f"The equalities leave {len(culprits)} variable(s) free: {names(variables_)}. "
@@ -175,7 +175,17 @@ class Equations:
     def _check_surplus(self, surplus: Ints) -> None:
         cells = max(len(timeline.slots) for timeline in self.layout.timelines)
         if len(surplus) >= max(3, cells - 1):
-            raise too_many_equalities([self.component(row) for row in surplus])
+            raise self.too_many_equalities(surplus)
+
+    def too_many_equalities(self, surplus: Ints) -> ModelError:
+        """Which rows are left over is arbitrary, so their rivals are named as well."""
+        contested = np.isin(self.ordering.columns, self._incidence[surplus].indices)
+        rivals = names(map(self.component, np.sort(self.ordering.rows[contested])))
+        return ModelError(
+            f"The model has too many equalities: every variable in "
+            f"{names(map(self.component, surplus))} is already fixed or determined"
+            f"{rivals and f' by {rivals}'}. Remove or deactivate the surplus, or unfix a variable."
+        )
 
     def _link_predecessors(self) -> None:
         """For each unknown of a nonlinear block, the latest known value of its series."""
@@ -229,13 +239,6 @@ def check_continuous(variables: list[Any]) -> None:
             f"The model has integer variables that are not controls: {names(culprits)}. "
             "Declare them as a TVControl, fix them, or make them continuous."
         )
-
-
-def too_many_equalities(constraints: list[Any]) -> ModelError:
-    return ModelError(
-        f"The model has too many equalities: the others already determine every variable in "
-        f"{names(constraints)}. Remove or deactivate the surplus, or unfix a variable."
-    )
 
 
 def _complement(indices: Ints, size: int) -> Ints:

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from ..compiled import Floats, Ints
 from ..errors import ModelError
 from .diagnosis import diagnose
-from .equations import Equations, check_continuous, too_many_equalities
+from .equations import Equations, check_continuous
 from .host import Callback, Host
 from .interpreter import forward, reverse
 from .program import UNKNOWN
@@ -147,7 +147,7 @@ class ReducedModel:
         rows = equations.side[equations.is_equality[equations.side] & ~equations.side_is_steered]
         wrong = rows[np.abs(slots[equations.tape.results(rows)]) > self._tolerances.equality]
         if len(wrong):
-            raise too_many_equalities([equations.component(row) for row in wrong])
+            raise equations.too_many_equalities(wrong)
 
     def assignments(self, slots: Floats) -> list[tuple[Any, float]]:
         """The value of every variable that a solve sets."""
@@ -167,18 +167,27 @@ class ReducedModel:
         with _assigned(self.assignments(slots) if len(equations.side) else []):
             for row, limit in zip(equations.side.tolist(), sides.limit.tolist(), strict=False):
                 constraint, residual, is_equality = equations.rows[row]
-                excess = pyo.value(residual.args[0]) - pyo.value(residual.args[1])
+                try:
+                    excess = _value(residual.args[0]) - _value(residual.args[1])
+                except (ArithmeticError, TypeError, ValueError):
+                    # Pyomo evaluates the branch of an Expr_if that is not taken, too.
+                    excess = float(slots[equations.tape.results(np.array([row]))[0]])
                 if not (amount := abs(excess) if is_equality else excess) <= limit:
                     time = equations.locate(constraint).label
                     found.append(Violation(constraint.name, time, amount))
         bounds, column = self._bound_inequalities()
-        excess = bounds.excess(slots)
-        for index in np.flatnonzero(excess > 0):
+        excesses = bounds.excess(slots)
+        for index in np.flatnonzero(excesses > 0):
             variable = self._variables[column[index]]
             name = f"the {'upper' if bounds.sign[index] > 0 else 'lower'} bound of {variable.name}"
-            amount = float(excess[index]) + self._tolerances.inequality
+            amount = float(excesses[index]) + self._tolerances.inequality
             found.append(Violation(name, equations.locate(variable).label, amount))
         return sorted(found, key=lambda violation: -violation.amount)
+
+
+def _value(expression: Any) -> float:
+    """Like ``pyo.value``, which would log an error before it raises."""
+    return float(expression() if callable(expression) else expression)
 
 
 @contextmanager

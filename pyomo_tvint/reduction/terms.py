@@ -11,6 +11,7 @@ import numpy as np
 from pyomo.core.base.units_container import PintUnitExtractionVisitor
 from pyomo.core.expr.numeric_expr import NumericExpression
 
+from ..errors import ModelError
 from ..methods.callbacks import ArrayFunction
 
 
@@ -54,6 +55,8 @@ class ScheduleTerm(NumericExpression):
         return type(self).__qualname__
 
     def _to_string(self, values: Any, verbose: Any, smap: Any) -> str:
+        if smap is not None:  # the writers for GAMS and BARON, which would copy the text
+            raise ModelError(f"No other solver can read the {type(self).__name__}.")
         return f"{self.getname()}({self.block.name}.u)"
 
     def _cell_values(self, result: Sequence[float]) -> np.ndarray:
