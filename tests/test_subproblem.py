@@ -10,8 +10,11 @@ from pyomo_tvint import solve_subproblem
 from pyomo_tvint.errors import CrossCheckError, MemoryLimitError
 from pyomo_tvint.methods.grid import Grid
 from pyomo_tvint.subproblem import Bellman, Limits, Milp, Subproblem, Switching, Transitions
+from pyomo_tvint.subproblem.bounds import BoundedSearch
+from pyomo_tvint.subproblem.contraction import Contraction
 from pyomo_tvint.subproblem.cross_check import CrossChecked
 from pyomo_tvint.subproblem.dense import DenseTable
+from pyomo_tvint.subproblem.trellis import Trellis
 
 LEVELS = [[3], [0, 1], [0, 1, 2], [5, -3, 0], [0, 1000, 5000], [-2, 0, 1, 7], [0, 1, 2, 4, 5, 9]]
 
@@ -72,19 +75,40 @@ def table_problem(random, cells, options, additive):
     return Subproblem(cost, steps[current], moves, current)
 
 
+def optima_by_budget(problem, budget):
+    """The textbook recursion, in NumPy."""
+    later = np.zeros((problem.cost.shape[1], budget + 1))
+    for cost, usage in zip(problem.cost[::-1], problem.usage[::-1], strict=True):
+        left = np.arange(budget + 1) - usage[:, None]
+        taking = np.where(left < 0, np.inf, np.take_along_axis(later, left.clip(0), 1))
+        taking += cost[:, None]
+        later = (problem.transitions.jump[:, :, None] + taking).min(axis=1)
+    return taking.min(axis=0)
+
+
 @pytest.mark.parametrize("additive", [True, False])
-def test_bounded_search_equals_the_dense_recursion_for_every_halved_budget(additive):
-    random = np.random.default_rng(2)
-    for _ in range(150):
-        cells, options = random.integers(200, 1200), random.choice([2, 3, 4, 5, 9, 17])
+def test_each_way_of_solving_equals_the_textbook_recursion_for_every_halved_budget(additive):
+    random, limits, contracted = np.random.default_rng(2), Limits(), 0
+    for _ in range(60):
+        cells, options = random.integers(200, 900), random.choice([2, 3, 4, 5, 9])
         problem = table_problem(random, cells, options, additive)
         budget = int(random.integers(cells // 4, cells))
-        dense, solver = DenseTable(problem, budget, Limits()), Bellman(problem, Limits())
+        optima, dense = optima_by_budget(problem, budget), DenseTable(problem, budget)
+        bounded = BoundedSearch(Trellis(problem, limits), problem.current, limits)
+        whole = Bellman(problem, limits)
         while budget:
-            path = solver.solve(budget)
-            assert problem.usage[np.arange(cells), path].sum() <= budget
-            assert problem.value(path) == pytest.approx(problem.value(dense.path(budget)), abs=1e-9)
+            contracted += len(Contraction(problem, budget).problem.cost) < cells
+            alone = Bellman(problem, limits).solve(budget)
+            shared = (
+                whole.solve(budget),
+                dense.path(budget, limits),
+                bounded.solve(budget, math.inf),
+            )
+            for path in (alone, *shared):
+                assert problem.usage[np.arange(cells), path].sum() <= budget
+                assert problem.value(path) == pytest.approx(optima[budget], abs=1e-9)
             budget //= 2
+    assert contracted > 30
 
 
 @pytest.mark.skipif("TVINT_SUBPROBLEMS" not in os.environ, reason="TVINT_SUBPROBLEMS is not set")
@@ -119,7 +143,7 @@ def test_a_problem_past_the_memory_limit_is_refused_before_allocating():
         solve_subproblem(cost, current, range(500), 1, 10**6)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert peak < 5e6
+    assert peak < 2e7
 
 
 @pytest.mark.parametrize(

@@ -94,14 +94,11 @@ class Options(SolverConfig):
                     options[name] = value
         return options
 
-    def settings(self, method: str) -> Settings:
-        backend: Backend = BACKENDS[self.subproblem]
-        if self.cross_check:
-            other = next(other for other in BACKENDS.values() if other is not backend)
-            backend = partial(CrossChecked, backend, other)
+    def settings(self, method: str, backend: Backend | None = None) -> Settings:
+        """What the methods need to know. A `backend` takes the place of the chosen one."""
         return Settings(
             method=method,
-            backend=backend,
+            backend=backend or self._backend(),
             radius=self.radius,
             max_iter=self.max_iter,
             refine=self.refine,
@@ -110,6 +107,11 @@ class Options(SolverConfig):
             seed=self.seed,
             memory_limit=self.memory_limit,
         )
+
+    def _backend(self) -> Backend:
+        lead = BACKENDS[self.subproblem]
+        (other,) = (backend for backend in BACKENDS.values() if backend is not lead)
+        return partial(CrossChecked, lead, other) if self.cross_check else lead
 
     def tolerances(self) -> Tolerances:
         return Tolerances(self.feasibility_tolerance, self.equality_tolerance)

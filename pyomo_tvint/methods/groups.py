@@ -45,7 +45,7 @@ class Group:
     def is_tractable(self) -> bool:
         if not 0 < len(self.options) <= MAX_COMBINATIONS:
             return False
-        if not any(control.has_memory for control in self.transitions.controls):
+        if not self.transitions.has_memory:
             return True
         return rule_graph.arc_bound(self.transitions, self.problem.grid.cells) <= _MAX_RULE_ARCS
 

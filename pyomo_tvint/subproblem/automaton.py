@@ -36,6 +36,7 @@ class Automaton:
         self._tables = (problem.cost, problem.usage, moves.jump, moves.entry)
         self._arcs = (*graph, *_price_arcs(*self._tables, *graph))
         self._to_go = np.empty(len(graph.cell))
+        self.effort = 4000 + 4.0 * len(graph.head)
 
     def relax(self, multiplier: float) -> Relaxed:
         path = np.zeros(self._cells, np.int64)

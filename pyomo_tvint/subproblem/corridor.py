@@ -14,8 +14,9 @@ from ..compiled import Floats, Ints, kernel
 # Columns of `Corridor.nodes` and `Corridor.arcs`.
 CELL, OPTION, FIRST_ARC, LEAST_USAGE, MOST_USAGE = range(5)
 HEAD, USAGE = range(2)
-# An upper bound on the bytes per unit of capacity: a node, an arc and a label.
+# Per unit of capacity, which is a node, an arc and a label: the most bytes, and the usual effort.
 LABEL_BYTES = 120
+LABEL_EFFORT = 14
 
 
 class Relaxed(NamedTuple):
@@ -42,7 +43,12 @@ class Corridor(NamedTuple):
 
 
 class Network(Protocol):
-    """The paths of a subproblem, as the Lagrangian search sees them."""
+    """The paths of a subproblem, as the Lagrangian search sees them.
+
+    `effort` is that of one `relax`. Efforts are measured nanoseconds; only their ratios matter.
+    """
+
+    effort: float
 
     def relax(self, multiplier: float) -> Relaxed:
         """The path with the least ``cost + multiplier * usage``; its cost is inf if none exists."""

@@ -1,116 +1,144 @@
 """The budget recursion over every state, vectorized along the budget.
 
-``layer[k, b]`` is the least cost of the remaining cells after option k with at most b budget. Only
-about sqrt(n) layers are stored. The path is traced by recomputing one stretch at a time, over the
-few budgets that the stretch can reach.
+``layer[k, b]`` is the least cost of the remaining cells after option k with at most b budget. Each
+row begins with `LANES` entries of inf, which stand for the negative budgets. A large table keeps
+only about sqrt(n) layers. The path is traced by recomputing one stretch at a time, over the few
+budgets that the stretch can reach.
 """
 
 import math
 
 import numpy as np
 
-from ..compiled import Floats, Ints, kernel, lesser
+from ..compiled import Floats, Ints, kernel
+from .lanes import LANES, aligned, filled, least, load, plus, store
 from .problem import Limits, Subproblem
 
-# Starting a vector loop costs about as much as this many states.
-_LOOP_OVERHEAD = 60
-_STATES_BETWEEN_CHECKS = 1e8
+# A table of up to this many numbers stays in the processor's cache, and is kept whole.
+_WHOLE_TABLE = 2**18
+_NANOSECONDS_BETWEEN_CHECKS = 5e7
 
 
 class DenseTable:
-    """The recursion for one budget; it answers every smaller budget too."""
+    """The recursion for one budget; it answers every smaller budget too.
 
-    def __init__(self, problem: Subproblem, budget: int, limits: Limits) -> None:
-        limits.require(self.size(problem, budget))
+    Nothing is computed or allocated before the first call of `path`.
+    """
+
+    def __init__(self, problem: Subproblem, budget: int) -> None:
         self.budget = budget
+        self._problem = problem
         cells, options = problem.cost.shape
-        moves = problem.transitions
-        self._entry = moves.entry
-        self._stride = _stride(cells)
-        self._tables = (problem.cost, problem.usage, moves.jump, moves.additive)
-        stretches = -(-cells // self._stride)
-        # Row s is the layer at the end of stretch s.
-        self._stored = np.empty((stretches, options * (budget + 1)))
-        self._stored[-1] = 0.0
-        batch = max(1, int(stretches * _STATES_BETWEEN_CHECKS / self.states(problem, budget)))
-        for last in range(stretches - 1, 0, -batch):
-            limits.check()
-            _recurse(*self._tables, self._stored, self._stride, last, max(0, last - batch))
+        chunks = budget // LANES + 1
+        self._layer_size = options * (chunks + 1) * LANES
+        whole = cells * self._layer_size <= _WHOLE_TABLE
+        self._stride = cells if whole else math.isqrt(cells) // 2 + 1
+        self._stored: Floats | None = None
+        per_chunk = 2.6 if problem.transitions.additive else 4 + 0.9 * options
+        overhead = 15 if whole else 18 + 5 * per_chunk  # for short loops, and for the tracing
+        self.effort = cells * options * (chunks * per_chunk + overhead)
+        self.memory = 8.0 * self._layer_size * (cells // self._stride + self._stride + 3)
 
-    def path(self, budget: int) -> Ints:
-        path = np.empty(len(self._tables[0]), np.int64)
-        _trace(*self._tables, self._entry, self._stored, self._stride, budget, path)
+    def path(self, budget: int, limits: Limits) -> Ints:
+        cost, usage, moves, _ = self._problem
+        tables = cost, usage, moves.jump, moves.additive
+        if self._stored is None:
+            limits.require(self.memory)
+            # Row s is the layer at the end of stretch s; that of the last one is all zeros.
+            stored = np.empty(((len(cost) - 1) // self._stride, self._layer_size))
+            batch = int(len(stored) * _NANOSECONDS_BETWEEN_CHECKS / self.effort) + 1
+            for last in range(len(stored), 0, -batch):
+                limits.check()
+                _recurse(*tables, stored, self._stride, last, max(0, last - batch))
+            self._stored = stored
+        path = np.empty(len(cost), np.int64)
+        _trace(*tables, moves.entry, self._stored, self._stride, budget, path)
         return path
-
-    @staticmethod
-    def size(problem: Subproblem, budget: int) -> float:
-        """The bytes needed, at most."""
-        cells, options = problem.cost.shape
-        stride = _stride(cells)
-        return 8.0 * options * (budget + 1) * (cells / stride + stride + 5)
-
-    @staticmethod
-    def states(problem: Subproblem, budget: int) -> float:
-        """The work, in updates of one state."""
-        cells, options = problem.cost.shape
-        sweeps = 1 if problem.transitions.additive else (options + 1) / 2
-        return cells * options * sweeps * (budget + _LOOP_OVERHEAD)
-
-
-def _stride(cells: int) -> int:
-    return max(1, math.isqrt(cells) // 2)
 
 
 @kernel
-def _step(
+def _advance(
     cost: Floats,
     usage: Ints,
     jump: Floats,
     additive: bool,
-    cell: int,
+    cells: tuple[int, int],
     layers: Floats,
-    source: int,
-    target: int,
     width: int,
+    spacing: int,
 ) -> None:
-    """Compute the layer before `cell`, at offset `target`, from the one at `source`.
+    """Go back over a range of `cells`, from the layer after them.
 
-    Offsets are unsigned: a test for negative indices would stop the loops from vectorizing.
+    Each new layer lies `spacing` before the last, and the final one at offset 0. With a `spacing`
+    of 0 the work is in place, which is safe because the budgets are taken from the top down.
     """
-    options = cost.shape[1]
-    size = np.uint64(width)
-    if not additive:
-        for index in range(np.uint64(target), np.uint64(target + options * width)):
-            layers[index] = np.inf
-    for option in range(options):
-        shift = np.uint64(min(usage[cell, option], width))
-        own = cost[cell, option]
-        after = np.uint64(source + option * width)
-        row = np.uint64(target + option * width)
-        if not additive:
-            for last in range(options):
-                into, paid = np.uint64(target + last * width) + shift, own + jump[last, option]
-                if paid < np.inf:
-                    for b in range(size - shift):
-                        layers[into + b] = lesser(layers[into + b], layers[after + b] + paid)
-        elif option == 0:
-            for b in range(shift):
-                layers[row + b] = np.inf
-            for b in range(size - shift):
-                layers[row + shift + b] = layers[after + b] + own
-        else:
-            below, step = row - size, jump[option, option - 1]
-            for b in range(shift):
-                layers[row + b] = layers[below + b] + step
-            for b in range(size - shift):
-                layers[row + shift + b] = lesser(
-                    layers[after + b] + own, layers[below + shift + b] + step
-                )
+    start, stop = cells
     if additive:
-        for option in range(options - 2, -1, -1):
-            row, step = np.uint64(target + option * width), jump[option, option + 1]
-            for b in range(size):
-                layers[row + b] = lesser(layers[row + b], layers[row + size + b] + step)
+        _advance_by_sweeps(cost[start:stop], usage[start:stop], jump, layers, width, spacing)
+    else:
+        _advance_over_pairs(cost[start:stop], usage[start:stop], jump, layers, width, spacing)
+
+
+@kernel
+def _advance_by_sweeps(
+    cost: Floats, usage: Ints, jump: Floats, layers: Floats, width: int, spacing: int
+) -> None:
+    """Levels on a line: the minimum over the next level is a distance transform."""
+    cells, options = cost.shape
+    for step in range(cells):
+        cell, row = np.uint64(cells - 1 - step), (cells - 1 - step) * spacing
+        for option in range(options):
+            shift, own = usage[cell, option], cost[cell, option]
+            paid, chunk = jump[option, np.uint64(max(0, option - 1))], width - LANES
+            store(layers, row, filled(np.inf))
+            while chunk > 0:
+                best = plus(load(layers, row + spacing + max(0, chunk - shift)), own)
+                if option > 0:
+                    best = least(best, plus(load(layers, row - width + chunk), paid))
+                store(layers, row + chunk, best)
+                chunk -= LANES
+            row += width
+        for option in range(options - 1, 0, -1):
+            row -= width
+            paid, place = jump[np.uint64(option), np.uint64(option - 1)], row - LANES
+            while place > row - width:
+                from_above = plus(load(layers, place + width), paid)
+                store(layers, place, least(load(layers, place), from_above))
+                place -= LANES
+
+
+@kernel
+def _advance_over_pairs(
+    cost: Floats, usage: Ints, jump: Floats, layers: Floats, width: int, spacing: int
+) -> None:
+    cells, options = cost.shape
+    taking = aligned(options * LANES)
+    for step in range(cells):
+        cell, target = np.uint64(cells - 1 - step), (cells - 1 - step) * spacing
+        for option in range(options):
+            store(layers, target + option * width, filled(np.inf))
+        for chunk in range(width - LANES, 0, -LANES):
+            for option in range(options):
+                place = target + spacing + option * width + max(0, chunk - usage[cell, option])
+                store(taking, option * LANES, plus(load(layers, place), cost[cell, option]))
+            for last in range(options):
+                best = filled(np.inf)
+                for option in range(options):
+                    best = least(best, plus(load(taking, option * LANES), jump[last, option]))
+                store(layers, target + last * width + chunk, best)
+
+
+@kernel
+def _restore(stored: Floats, stretch: int, options: int, lowest: int, layer: Floats) -> None:
+    """Fill `layer` with the one at the end of `stretch`, from the budget `lowest` on."""
+    width, full_width = len(layer) // options, stored.shape[1] // options
+    for option in range(options):
+        store(layer, option * width, filled(np.inf))
+        for chunk in range(LANES, width, LANES):
+            values = filled(0.0)
+            if stretch < len(stored):
+                values = load(stored[stretch], option * full_width + lowest + chunk)
+            store(layer, option * width + chunk, values)
 
 
 @kernel
@@ -126,17 +154,13 @@ def _recurse(
 ) -> None:
     """Fill the stored layers from `last` - 1 down to `first`."""
     cells, options = cost.shape
-    size = stored.shape[1]
-    layers = np.empty(2 * size)
-    source, target = 0, size
-    for index in range(size):
-        layers[index] = stored[last, index]
+    layer = aligned(stored.shape[1])
+    _restore(stored, last, options, 0, layer)
     for stretch in range(last, first, -1):
-        for cell in range(min(cells, (stretch + 1) * stride) - 1, stretch * stride - 1, -1):
-            _step(cost, usage, jump, additive, cell, layers, source, target, size // options)
-            source, target = target, source
-        for index in range(size):
-            stored[stretch - 1, index] = layers[np.uint64(source + index)]
+        span = stretch * stride, min(cells, (stretch + 1) * stride)
+        _advance(cost, usage, jump, additive, span, layer, len(layer) // options, 0)
+        for chunk in range(0, len(layer), LANES):
+            store(stored[stretch - 1], chunk, load(layer, chunk))
 
 
 @kernel
@@ -152,34 +176,30 @@ def _trace(
     path: Ints,
 ) -> None:
     cells, options = cost.shape
-    full_width = stored.shape[1] // options
-    layers = np.empty(stride * options * (budget + 1))
-    for stretch in range(len(stored)):
+    layers = aligned(stride * options * (budget // LANES + 2) * LANES)
+    chosen = np.uint64(0)
+    for stretch in range(len(stored) + 1):
         start, stop = stretch * stride, min(cells, (stretch + 1) * stride)
-        reachable = 0
-        for cell in range(start, stop):
+        lowest = budget
+        for passed in range(start, stop):
             most = 0
             for option in range(options):
-                most = max(most, usage[cell, option])
-            reachable += most
-        lowest = max(0, budget - reachable)
-        width = budget - lowest + 1
-        size = options * width
-        end = (stop - start - 1) * size  # layer j follows cell start + j
-        for option in range(options):
-            for b in range(width):
-                layers[end + option * width + b] = stored[stretch, option * full_width + lowest + b]
-        for cell in range(stop - 1, start, -1):
-            source = (cell - start) * size
-            _step(cost, usage, jump, additive, cell, layers, source, source - size, width)
-        for cell in range(start, stop):
-            least, chosen = np.inf, 0
+                most = max(most, usage[passed, option])
+            lowest = max(0, lowest - most)
+            if lowest == 0:
+                break
+        lowest -= lowest % LANES
+        width = ((budget - lowest) // LANES + 2) * LANES
+        size = options * width  # layer j follows cell start + j
+        _restore(stored, stretch, options, lowest, layers[(stop - start - 1) * size :][:size])
+        _advance(cost, usage, jump, additive, (start + 1, stop), layers, width, size)
+        for step in range(stop - start):
+            cell, last, best = np.uint64(start + step), chosen, np.inf
             for option in range(options):
-                left = budget - usage[cell, option]
-                if left >= 0:
-                    switch = entry[option] if cell == 0 else jump[path[cell - 1], option]
-                    after = layers[(cell - start) * size + option * width + left - lowest]
-                    if after + cost[cell, option] + switch < least:
-                        least, chosen = after + cost[cell, option] + switch, option
+                left = max(0, budget - lowest + LANES - usage[cell, option])
+                value = layers[np.uint64(step * size + option * width + left)] + cost[cell, option]
+                value += entry[option] if cell == 0 else jump[last, option]
+                if value < best:
+                    best, chosen = value, np.uint64(option)
             path[cell] = chosen
             budget -= usage[cell, chosen]

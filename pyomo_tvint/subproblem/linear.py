@@ -1,7 +1,8 @@
 """The paper's subproblem on plain arrays: a linear cost and one scalar control."""
 
 import math
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,26 +68,50 @@ def solve_subproblem(
             "cost and current must be vectors of one length, at least 1; "
             f"their shapes are {slopes.shape} and {centre.shape}."
         )
-    values = integer_levels(levels)
-    if values.ndim != 1:
-        raise ValueError("levels must be integers here; use minimize for a vector control.")
+    values, distance, steps, unit, options = _line_of(levels)
     limits = Limits(memory_limit * 1e6)
     limits.require(24.0 * len(slopes) * len(values))
-
-    listed = values.tolist()
-    unit = math.gcd(*(level - listed[0] for level in listed)) or 1
-    table, usage = np.empty((len(slopes), len(values))), np.empty((len(slopes), len(values)), int)
-    path = np.empty(len(slopes), int)
-    fault = _tabulate(slopes, centre, values, (values - listed[0]) // unit, table, usage, path)
+    fault, table, usage, path = _tabulate(slopes, centre, values, steps)
     if fault >= 0 and not math.isfinite(slopes[fault]):
         raise ValueError(f"cost must be finite, but cost[{fault}] is {slopes[fault]}.")
     if fault >= 0:
-        raise ValueError(f"current[{fault}] is {centre[fault]:g}, which is not in levels {listed}.")
+        raise ValueError(
+            f"current[{fault}] is {centre[fault]:g}, which is not in levels {values.tolist()}."
+        )
 
-    switching = Switching(float(beta) * np.abs(values[:, None] - values), additive=True)
-    moves = Transitions([switching], np.arange(len(values))[:, None])
+    moves = Transitions([Switching(float(beta) * distance, additive=True)], options)
     solver = BACKENDS[backend](Subproblem(table, usage, moves, path), limits)
-    return values[solver.solve(None if budget > _LARGEST_INTEGER else int(budget) // unit)]
+    best = solver.solve(None if budget > _LARGEST_INTEGER else int(budget) // unit)
+    assert best is not None, "the current path is admissible"
+    return values.take(best)
+
+
+class _Line(NamedTuple):
+    """Sorted scalar levels; `steps` is their `distance` in multiples of `unit`."""
+
+    values: Ints
+    distance: Floats
+    steps: Ints
+    unit: int
+    options: Ints
+
+
+def _line_of(levels: Any) -> _Line:
+    try:
+        return _known_line(*(levels.tolist() if isinstance(levels, np.ndarray) else levels))
+    except TypeError:
+        raise ValueError(f"levels must be a sequence of integers; got {levels!r}.") from None
+
+
+# Checking the levels anew would take longer than solving a small subproblem.
+@lru_cache(maxsize=16)
+def _known_line(*levels: Any) -> _Line:
+    values = integer_levels(levels)
+    if values.ndim != 1:
+        raise ValueError("levels must be integers here; use minimize for a vector control.")
+    distance = np.abs(values[:, None] - values)
+    unit = int(np.gcd.reduce(distance[0])) or 1
+    return _Line(values, 1.0 * distance, distance // unit, unit, np.arange(len(values))[:, None])
 
 
 def integer_levels(levels: Any) -> Ints:
@@ -113,18 +138,23 @@ def integer_levels(levels: Any) -> Ints:
 
 @kernel
 def _tabulate(
-    slopes: Floats, centre: Floats, levels: Ints, steps: Ints, cost: Floats, usage: Ints, path: Ints
-) -> int:
-    """Fill the tables, and return the first cell with bad data, or -1."""
-    for cell in range(len(slopes)):
-        index = 0
-        for option in range(len(levels)):
-            index += levels[option] < centre[cell]
-        if index == len(levels) or levels[index] != centre[cell] or not np.isfinite(slopes[cell]):
-            return cell
+    slopes: Floats, centre: Floats, levels: Ints, steps: Ints
+) -> tuple[int, Floats, Ints, Ints]:
+    """The first cell with bad data, or -1; the costs, the usage and the current path."""
+    cells, options = len(slopes), len(levels)
+    cost, usage = np.empty((cells, options)), np.empty((cells, options), np.int64)
+    path, index = np.empty(cells, np.int64), np.uint64(0)
+    for cell in range(cells):
+        slope, value = slopes[cell], centre[cell]
+        if levels[index] != value:
+            below = 0
+            for option in range(options - 1):
+                below += levels[option] < value
+            index = np.uint64(below)
+        if levels[index] != value or not abs(slope) < np.inf:
+            return cell, cost, usage, path
         path[cell] = index
-        slope, value, step = slopes[cell], centre[cell], steps[index]
-        for option in range(len(levels)):
+        for option in range(options):
             cost[cell, option] = slope * (levels[option] - value)
-            usage[cell, option] = abs(steps[option] - step)
-    return -1
+            usage[cell, option] = steps[index, option]
+    return -1, cost, usage, path

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -88,28 +87,31 @@ def _charge(
 class Transitions:
     """The options that a group of controls has in a cell, and the moves between them.
 
-    Option k sets control c to its level ``options[k, c]``.
+    Option k sets control c to its level ``options[k, c]``. The options are sorted.
     """
 
     def __init__(self, controls: Sequence[Switching], options: Ints) -> None:
         self.controls = tuple(controls)
         self.options = options
-        self.additive = (
-            len(controls) == 1 and controls[0].additive and len(options) == len(controls[0].jump)
-        )
-        self.jump: Floats = np.zeros((len(options), len(options)))
-        self.entry: Floats = np.zeros(len(options))
-        for control, levels in zip(controls, options.T, strict=True):
-            self.jump += control.jump.take(levels, 0).take(levels, 1)
-            self.entry += control.entry[levels]
+        self.has_memory = any(control.has_memory for control in controls)
+        if len(controls) == 1 and len(options) == len(controls[0].jump):
+            (only,) = controls
+            self.additive, self.jump, self.entry = only.additive, only.jump, only.entry
+        else:
+            pairs = list(zip(controls, options.T, strict=True))
+            self.additive = False
+            self.jump = np.sum([c.jump.take(k, 0).take(k, 1) for c, k in pairs], axis=0)
+            self.entry = np.sum([c.entry[k] for c, k in pairs], axis=0)
+        self._uncounted: Transitions | None = None
+        if any(control.max_switches is not None for control in controls):
+            self._uncounted = Transitions(
+                [replace(c, max_switches=None) for c in controls], options
+            )
 
-    @cached_property
+    @property
     def uncounted(self) -> "Transitions":
         """The same moves without the limits on the number of switches."""
-        if all(control.max_switches is None for control in self.controls):
-            return self
-        controls = [replace(control, max_switches=None) for control in self.controls]
-        return Transitions(controls, self.options)
+        return self._uncounted or self
 
     def within_switch_limits(self, path: Ints) -> bool:
         return all(

@@ -30,6 +30,13 @@ class Trellis:
         self._tables = (problem.cost, problem.usage, moves.jump, moves.entry)
         self._additive = moves.additive
         self._to_go = np.empty((cells + 1, options))
+        self.effort = self.effort_of(problem)
+
+    @staticmethod
+    def effort_of(problem: Subproblem) -> float:
+        cells, options = problem.cost.shape
+        per_option = 4 if options <= 4 or problem.transitions.additive else 6 + options / 4
+        return 4000 + cells * options * per_option
 
     def relax(self, multiplier: float) -> Relaxed:
         path = np.empty(len(self._to_go) - 1, np.int64)
@@ -186,8 +193,7 @@ def _corridor(
     capacity: int,
 ) -> tuple[Ints, Floats, Ints, Floats]:
     cells, options = cost.shape
-    # The path itself is always in the corridor and does not count against the capacity.
-    capacity = min(capacity + cells, cells * options * options) + options
+    capacity = min(capacity, cells * options * options) + options
     nodes = np.empty((min(capacity, cells * options) + 2, 5), np.int64)
     approach = np.empty(len(nodes))
     arcs = np.empty((capacity, 2), np.int64)
@@ -195,8 +201,28 @@ def _corridor(
     taking = np.empty(options)
     node_of = np.zeros(options, np.int64)
     nodes[0], approach[0] = 0, 0.0
-    layer, node_count, arc_count = 0, 1, 0
-    for cell in range(cells):
+    layer, node_count, arc_count, cell, entering = 0, 1, 0, 0, 0
+    while cell < cells:
+        if cell > 0 and node_count == layer + 1:
+            # While a lone node has no choice, the arcs into it grow longer instead.
+            last, room, used = np.uint64(nodes[layer, OPTION]), gap - approach[layer], 0
+            while cell < cells:
+                here, choices = np.uint64(cell), 0
+                for option in range(options):
+                    own = cost[here, option] + multiplier * usage[here, option]
+                    excess = to_go[np.uint64(cell + 1), option] + own + jump[last, option]
+                    choices += (excess - to_go[here, last] <= room) != (option == last)
+                if choices:
+                    break
+                cell, used = cell + 1, used + usage[here, last]
+            nodes[layer, CELL] = cell
+            nodes[layer, LEAST_USAGE] += used
+            nodes[layer, MOST_USAGE] += used
+            for arc in range(entering, arc_count):
+                arcs[arc, USAGE] += used
+            if cell == cells:
+                break
+        entering = arc_count
         for option in range(options):
             own = cost[cell, option] + multiplier * usage[cell, option]
             taking[option] = to_go[cell + 1, option] + own
@@ -235,7 +261,9 @@ def _corridor(
                 arcs[arc_count, HEAD], arcs[arc_count, USAGE] = head, used
                 slack[arc_count] = excess
                 arc_count += 1
-        layer = next_layer
+        layer, cell = next_layer, cell + 1
+        if layer == node_count:
+            break
     for node in range(layer, node_count + 1):
         nodes[node, FIRST_ARC] = arc_count
     return nodes[: node_count + 1], approach, arcs[:arc_count], slack
