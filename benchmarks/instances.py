@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from examples import lotka_volterra, signal_reconstruction
+from pyomo_tvint.interface.block import controls_of
 from pyomo_tvint.interface.instance import Instance
 from pyomo_tvint.interface.log import Log
 from pyomo_tvint.interface.options import Options
@@ -62,14 +63,21 @@ def paper_random(cells, count):
     ]
 
 
+def set_random_start(model, random, switches):
+    (control,) = controls_of(model)
+    path = random_schedule(len(control.trajectory()), [len(control.levels)], random, switches)
+    control.set_trajectory(np.array(control.levels)[path[:, 0]])
+
+
 def recorded(name, cells, count):
     """An even sample of what the plain trust-region method asks from a random start."""
     build, radius, switches = PAPER_PROBLEMS[name]
     options = Options().with_values({"radius": radius, "refine": False, "polish": False})
-    instance, cases = Instance(build(cells), options.tolerances()), []
+    model, cases = build(cells), []
+    set_random_start(model, np.random.default_rng(0), switches)
+    instance = Instance(model, options.tolerances())
     (control,) = instance.controls
     levels = control.levels[:, 0]
-    instance.start = [random_schedule(cells, [len(levels)], np.random.default_rng(0), switches)]
 
     class Recording(Bellman):
         def __init__(self, problem, limits):

@@ -6,19 +6,17 @@ import pytest
 from support import PLAIN, solve, solved, tracking
 
 from benchmarks.families import small_nonlinear
+from benchmarks.instances import set_random_start
 from examples import lotka_volterra, lotka_volterra_multimode, signal_reconstruction
 from pyomo_tvint import minimize
-from pyomo_tvint.interface.block import controls_of
-from pyomo_tvint.methods.starts import random_schedule
 
 
 def objectives(model, starts, switches=32, **options):
     """J from the model's own start, and then from the paper's random ones."""
-    (control,), random = controls_of(model), np.random.default_rng(0)
+    random = np.random.default_rng(0)
     found = [solve(model, **options).extra_info.J]
     for _ in range(starts):
-        path = random_schedule(len(control.trajectory()), [len(control.levels)], random, switches)
-        control.set_trajectory(np.array(control.levels)[path[:, 0]])
+        set_random_start(model, random, switches)
         found.append(solve(model, **options).extra_info.J)
     return np.array(found)
 

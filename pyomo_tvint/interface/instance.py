@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from ..compiled import Bools, Floats, Ints
 from ..errors import ModelError
@@ -36,6 +37,10 @@ class Instance:
     """
 
     def __init__(self, model: Any, tolerances: Tolerances) -> None:
+        with PauseGC():  # or the collector would walk the whole model again and again
+            self._read(model, tolerances)
+
+    def _read(self, model: Any, tolerances: Tolerances) -> None:
         self.blocks = controls_of(model)
         self.cells = [cells_of(block.time) for block in self.blocks]
         ports = [_port(block, cells) for block, cells in zip(self.blocks, self.cells, strict=True)]

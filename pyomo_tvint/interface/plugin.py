@@ -15,6 +15,7 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from ..methods.clock import Clock
 from ..methods.settings import Status
+from ..reduction.reduced import Assignments
 from ..version import __version__
 from .instance import Instance
 from .log import Log, logger
@@ -45,30 +46,32 @@ _EXTRA_INFO = (
 class ScheduleLoader(SolutionLoader):
     """The controls and all states of one solve."""
 
-    def __init__(self, assignments: list[tuple[Any, float]] | None, message: str) -> None:
+    def __init__(self, assignments: Assignments | None, message: str) -> None:
         self._assignments, self._message = assignments, message
 
     def get_number_of_solutions(self) -> int:
         return int(self._assignments is not None)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
-        values = ComponentMap(self._required())
+        values = ComponentMap(zip(*self._required(), strict=True))
         if vars_to_load is None:
             return values
         return ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
-        pairs = self._required() if vars_to_load is None else self.get_vars(vars_to_load).items()
+        assignments = self._required()
         if vars_to_load is None:
             StaleFlagManager.mark_all_as_stale()
-        for variable, value in pairs:
-            variable.set_value(value, skip_validation=True)
+        else:
+            chosen = self.get_vars(vars_to_load)
+            assignments = Assignments(list(chosen), list(chosen.values()))
+        assignments.load()
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def load_import_suffixes(self) -> None:
         """An integer problem has no duals to load."""
 
-    def _required(self) -> list[tuple[Any, float]]:
+    def _required(self) -> Assignments:
         if self._assignments is None:
             raise NoSolutionError(self._message)
         return self._assignments
@@ -92,10 +95,11 @@ class TvintSolver(SolverBase):
         options = self.config.with_values(keywords, *nested)
         began, clock = datetime.datetime.now(datetime.timezone.utc), Clock(options.time_limit)
         instance = Instance(model, options.tolerances())
-        log = Log(options.tee, instance.sign)
+        log, reading_time = Log(options.tee, instance.sign), clock.elapsed
         solution = solve_instance(
             instance, options.settings(self.method), clock, log, options.executor
         )
+        method_time = clock.elapsed - reading_time
         if solution.slots is not None:
             log.write(f"J = {solution.J:.8g}, F = {solution.F:.8g}, TV = {solution.TV:g}")
         log.write(solution.message)
@@ -116,6 +120,8 @@ class TvintSolver(SolverBase):
         if options.load_solutions and solution.slots is not None:
             results.solution_loader.load_vars()
         results.timing_info.start_timestamp = began
+        results.timing_info.reading_time = reading_time
+        results.timing_info.method_time = method_time
         results.timing_info.wall_time = clock.elapsed
         return results
 

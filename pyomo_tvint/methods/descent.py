@@ -1,5 +1,6 @@
 """Steps until none helps: over the groups in turn, and from coarse grids to the problem's own."""
 
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -14,6 +15,7 @@ from .settings import Point
 from .trust_region import TrustRegion
 
 _COARSEST_CELLS = 16
+_SHIFTS = 8
 
 
 class Stepper(Protocol):
@@ -23,14 +25,25 @@ class Stepper(Protocol):
 METHODS: dict[str, Callable[[Run, Frame], Stepper]] = {"tr": TrustRegion, "pg": ProximalGradient}
 
 
-def descend(run: Run, groups: list[Group], point: Point, starts: Ints | None = None) -> Point:
-    """Step until `point` is stationary for every group, on the cells that begin at `starts`."""
+def descend(
+    run: Run, groups: list[Group], point: Point, starts: Ints | None = None, *, to_end: bool = False
+) -> Point:
+    """Step until `point` is stationary for every group, on the cells that begin at `starts`.
+
+    Steps that only shift the switches zigzag down a narrow valley. Unless `to_end`, a long series
+    of them ends the descent if polishing follows, whose Newton steps do that job far better.
+    """
     steppers = [METHODS[run.settings.method](run, Frame(group, starts)) for group in groups]
-    turn = idle = 0
-    while idle < len(steppers):
+    patience = _SHIFTS * len(groups) if run.settings.polish and not to_end else math.inf
+    turn = idle = shifts = 0
+    sequence = Segments.of(point.schedule).rows
+    while idle < len(steppers) and shifts < patience:
         following = steppers[turn % len(steppers)].step(point)
-        point, idle = (point, idle + 1) if following is None else (following, 0)
-        turn += 1
+        turn, idle = turn + 1, idle + 1
+        if following is not None:
+            before, sequence = sequence, Segments.of(following.schedule).rows
+            point, idle = following, 0
+            shifts = shifts + 1 if np.array_equal(before, sequence) else 0
     return point
 
 

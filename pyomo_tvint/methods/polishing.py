@@ -15,12 +15,13 @@ EVALUATIONS = 10_000
 
 def polish(run: Run, groups: list[Group], point: Point, evaluations: int = EVALUATIONS) -> Point:
     """Alternate polishing with the method's own steps, until neither helps or `evaluations` are
-    spent. `point` must be stationary for those steps, and so is the result."""
+    spent. `point` must come from a descent. The result is stationary for those steps."""
     last = run.evaluations + evaluations
-    while run.settings.polish and run.evaluations < last:
+    while run.settings.polish:
         polished = _restructure(run, _retime_all(run, point, last), last)
-        point = descend(run, groups, _edit_in_place(run, polished))
-        if point is polished:
+        is_spent = run.evaluations >= last
+        point = descend(run, groups, _edit_in_place(run, polished), to_end=is_spent)
+        if point is polished or is_spent:
             break
     return point
 

@@ -2,8 +2,9 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,29 @@ class Violation(NamedTuple):
     name: str
     time: Any
     amount: float
+
+
+class Assignments(NamedTuple):
+    """The variables that a solve sets, and their values."""
+
+    variables: list[Any]
+    values: list[Any]
+
+    def load(self) -> None:
+        for variable, value in zip(self.variables, self.values, strict=True):
+            variable.set_value(value, skip_validation=True)
+
+    @contextmanager
+    def loaded(self) -> Iterator[None]:
+        before = self._replace(values=[variable.value for variable in self.variables])
+        staleness = [variable.stale for variable in self.variables]
+        try:
+            self.load()
+            yield
+        finally:
+            before.load()
+            for variable, stale in zip(self.variables, staleness, strict=True):
+                variable.stale = stale
 
 
 class ReducedModel:
@@ -149,22 +173,20 @@ class ReducedModel:
         if len(wrong):
             raise equations.too_many_equalities(wrong)
 
-    def assignments(self, slots: Floats) -> list[tuple[Any, float]]:
-        """The value of every variable that a solve sets."""
+    def assignments(self, slots: Floats) -> Assignments:
         layout = self.equations.layout
-        pairs = list(zip(layout.variables, slots[layout.unknowns].tolist(), strict=True))
+        variables, values = layout.variables.copy(), slots[layout.unknowns].tolist()
         for port, places in zip(self.equations.survey.ports, layout.port_slots, strict=True):
-            levels = slots[places].astype(np.int64).tolist()
-            pairs += [
-                pair for pair in zip(port.variables, levels, strict=True) if not pair[0].fixed
-            ]
-        return pairs
+            is_free = [not variable.fixed for variable in port.variables]
+            variables += compress(port.variables, is_free)
+            values += slots[places][is_free].astype(np.int64).tolist()
+        return Assignments(variables, values)
 
     def violations(self, slots: Floats) -> list[Violation]:
         """The broken bounds and constraints, worst first, by Pyomo's own evaluation."""
         equations, found = self.equations, []
         sides, _ = self._side_inequalities()
-        with _assigned(self.assignments(slots) if len(equations.side) else []):
+        with self.assignments(slots).loaded() if len(equations.side) else nullcontext():
             for row, limit in zip(equations.side.tolist(), sides.limit.tolist(), strict=False):
                 constraint, residual, is_equality = equations.rows[row]
                 try:
@@ -188,19 +210,6 @@ class ReducedModel:
 def _value(expression: Any) -> float:
     """Like ``pyo.value``, which would log an error before it raises."""
     return float(expression() if callable(expression) else expression)
-
-
-@contextmanager
-def _assigned(assignments: list[tuple[Any, float]]) -> Iterator[None]:
-    before = [(variable, variable.value, variable.stale) for variable, _ in assignments]
-    try:
-        for variable, value in assignments:
-            variable.set_value(value, skip_validation=True)
-        yield
-    finally:
-        for variable, value, stale in before:
-            variable.set_value(value, skip_validation=True)
-            variable.stale = stale
 
 
 def read_bounds(variables: Sequence[Any]) -> Floats:

@@ -1,0 +1,36 @@
+"""Measure speed and quality, and print the tables of docs/benchmarks.md."""
+
+import argparse
+import os
+import platform
+from importlib.metadata import version
+
+from .quality import constraints, quality
+from .rivals import rivals
+from .scaling import scaling
+from .subproblems import limits, speed
+
+PARTS = {part.__name__: part for part in (speed, limits, scaling, rivals, quality, constraints)}
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument(
+        "--subproblems",
+        default=os.environ.get("TVINT_SUBPROBLEMS"),
+        help="trs4slip's published instances as an .npz file; by default $TVINT_SUBPROBLEMS",
+    )
+    parser.add_argument("--plot", help="a file for the picture of the part 'speed'")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it all runs")
+    arguments = parser.parse_args(argv)
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"unknown part: {', '.join(unknown)}")
+    packages = (f"{name} {version(name)}" for name in ("pyomo", "numpy", "numba", "highspy"))
+    print(f"{platform.machine()}, Python {platform.python_version()}, {', '.join(packages)}")
+    for name in arguments.parts or PARTS:
+        PARTS[name](arguments)
+
+
+if __name__ == "__main__":
+    main()
