@@ -1,10 +1,11 @@
 """What a user would pick instead, on Lotka-Volterra: Bonmin, and IPOPT with sum-up rounding."""
 
+import contextlib
 import importlib.util
+import io
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.tee import capture_output
 
 from examples import lotka_volterra
 
@@ -72,7 +73,7 @@ def _bonmin(cells, seconds):
     solve = _through_casadi("bonmin", cells, {"time_limit": seconds} | quiet, integer=True)
 
     def silently():
-        with capture_output(capture_fd=True):  # no option stops its reports on the root node
+        with contextlib.redirect_stdout(io.StringIO()):  # no option stops its reports on the root node
             return np.rint(solve())
 
     return silently

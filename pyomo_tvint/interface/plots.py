@@ -129,7 +129,8 @@ def _state_panels(instance: Instance, slots: Floats) -> list[list[tuple[str, Any
         curves: list[Any] = []
         for (_, index), points in (every[place] for place in chosen):
             index = index if isinstance(index, tuple) else ()
-            label = f"{name}[{', '.join(map(str, index))}]" if index else name
+            shown = (f"{part:.4g}" if isinstance(part, float) else str(part) for part in index)
+            label = f"{name}[{', '.join(shown)}]" if index else name
             curves.append((label, *np.array(sorted(points)).T))
         families.append((max(np.abs(curve[2]).max() for curve in curves), curves))
     panels: list[list[tuple[str, Any, Any]]] = []

@@ -16,6 +16,10 @@ from .log import Log, in_users_sense
 
 _MAX_SWEEPS = 20
 _VIOLATIONS_SHOWN = 5
+_ADVICE = (
+    "More starts or a finer grid may help, and for an equality a larger equality_tolerance: "
+    "integer levels rarely hit a value exactly."
+)
 
 
 @dataclass
@@ -42,6 +46,7 @@ class Solution:
         parts = [self.status.value, self.detail]
         if self.violations:
             parts.append(describe_violations(self.violations))
+            parts.append(_ADVICE if self.status is Status.LOCALLY_INFEASIBLE else "")
         return " ".join(part for part in parts if part)
 
 

@@ -27,10 +27,12 @@ def anneal(run: Run, point: Point, constrained: bool) -> Point:
     sizes = np.array([len(control.levels) for control in problem.controls])
     choices = problem.grid.cells * int(np.minimum(sizes - 1, 4).sum())
     operations = _CONSTRAINED_OPERATIONS if constrained else _OPERATIONS
-    affordable = operations / (problem.model.work + _OPERATIONS_PER_PROPOSAL)
-    if choices == 0 or affordable < _LEAST_PER_CELL * problem.grid.cells * len(sizes):
+
+    def affordable() -> float:
+        return operations / (problem.model.work + _OPERATIONS_PER_PROPOSAL)
+
+    if choices == 0 or affordable() < _LEAST_PER_CELL * problem.grid.cells * len(sizes):
         return point
-    steps = int(min(affordable, (80 if constrained else 25) * choices**2) / _POPULATION) + 20
 
     def propose(schedules: Ints) -> tuple[Ints, Floats, Floats]:
         run.clock.check()
@@ -48,6 +50,8 @@ def anneal(run: Run, point: Point, constrained: bool) -> Point:
     population = np.repeat(best[None], _POPULATION, axis=0)
     violation, objective = (np.full(_POPULATION, part) for part in best_rank)
     _, near_objective, near_violation = propose(np.repeat(population, 4, axis=0))
+    # Schedules far from the optimum can be much harder to simulate, so they set the pace.
+    steps = int(min(affordable(), (80 if constrained else 25) * choices**2) / _POPULATION) + 20
     temperature = _typical(near_objective - point.objective, 1e-10 * abs(point.objective)) / 3
     weight = temperature / _typical(near_violation - best_rank[0], 0.0)
 

@@ -32,10 +32,20 @@ def best_edges(
     times: Floats, cells: Ints, slope: Floats, hessian: Floats, region: Region
 ) -> tuple[Ints, float]:
     """New edges for the switches now at `cells`, and the decrease before rounding."""
-    spread = np.linalg.cholesky(np.linalg.inv(hessian))
+    try:
+        spread = _inverse_root(hessian)
+    except np.linalg.LinAlgError:  # rounding in the updates has made it indefinite
+        hessian = convexified(hessian, slope, times[-1] - times[0])
+        spread = _inverse_root(hessian)
     shift = _best_shift(times, cells, slope, spread, region)
     decrease = -float(slope @ shift + shift @ hessian @ shift / 2)
     return _round(times, cells, slope, hessian, spread, shift, *region), decrease
+
+
+def _inverse_root(hessian: Floats) -> Floats:
+    """The lower triangular L with ``L @ L.T == inv(hessian)``, without forming that inverse."""
+    upper = np.linalg.cholesky(hessian[::-1, ::-1])[::-1, ::-1]
+    return np.linalg.inv(upper).T.copy()
 
 
 def _best_shift(

@@ -29,7 +29,7 @@ class Model(Protocol):
 
     @property
     def work(self) -> float:
-        """About how many arithmetic operations one evaluation costs."""
+        """About how many operations each member of the last batch took to evaluate."""
 
     @property
     def has_cell_constraints(self) -> bool:

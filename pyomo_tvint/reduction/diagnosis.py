@@ -8,7 +8,7 @@ from .equations import Equations
 from .program import FIRST, SIZE
 from .survey import names
 
-_ADVICE = "Give the control another start, or check the model there."
+_ADVICE = "Give the control another start, try the option starts, or check the model there."
 
 
 def diagnose(equations: Equations, values: Floats, block: int) -> str:

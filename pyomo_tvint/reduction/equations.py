@@ -169,8 +169,24 @@ class Equations:
             raise ModelError(
                 f"The equalities leave {len(culprits)} variable(s) free: {names(variables_)}. "
                 "Every variable must follow from the controls: add the missing equation or initial "
-                "condition, fix the variable, or declare it as a TVControl."
+                f"condition, fix the variable, or declare it as a TVControl.{self._stencil_gaps()}"
             )
+
+    def _stencil_gaps(self) -> str:
+        """A likely cause of free variables. At either end of the horizon such gaps are normal."""
+        times = [place.order for place in self.locations if place.label is not None]
+        ends = min(times, default=None), max(times, default=None)
+        gaps = [
+            variable
+            for variable, place in zip(self.layout.variables, self.locations, strict=False)
+            if place.order not in ends and _lacks_stencil(variable)
+        ]
+        if not gaps:
+            return ""
+        return (
+            f" The finite differences give no equation for {names(gaps)}; a scheme such as CENTRAL "
+            "for second derivatives, or skipping those points, may be what is missing."
+        )
 
     def _check_surplus(self, surplus: Ints) -> None:
         cells = max(len(timeline.slots) for timeline in self.layout.timelines)
@@ -239,6 +255,15 @@ def check_continuous(variables: list[Any]) -> None:
             f"The model has integer variables that are not controls: {names(culprits)}. "
             "Declare them as a TVControl, fix them, or make them continuous."
         )
+
+
+def _lacks_stencil(variable: Any) -> bool:
+    derivative = variable.parent_component()
+    if not isinstance(derivative, DerivativeVar):
+        return False
+    schemes = [axis.get_discretization_info().get("scheme", "") for axis in derivative.get_continuousset_list()]
+    stencils = derivative.parent_block().component(f"{derivative.local_name}_disc_eq") or ()
+    return all("Difference" in scheme for scheme in schemes) and variable.index() not in stencils
 
 
 def _complement(indices: Ints, size: int) -> Ints:

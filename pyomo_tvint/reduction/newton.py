@@ -42,7 +42,10 @@ _FALLBACK_GUESSES = (1.0, 0.1, -1.0, 10.0, 1e-3, 300.0, 1e5)
 
 
 class Workspace(NamedTuple):
-    """The memory of one simulator. The vectors have the size of the largest block."""
+    """The memory of one simulator. The vectors have the size of the largest block.
+
+    `effort` has one entry, which counts the operations spent on implicit blocks.
+    """
 
     values: Floats
     scratch: Floats
@@ -54,6 +57,7 @@ class Workspace(NamedTuple):
     step: Floats
     base: Floats
     correction: Floats
+    effort: Floats
     handle: int
 
     @classmethod
@@ -73,6 +77,7 @@ class Workspace(NamedTuple):
             step=step,
             base=base,
             correction=correction,
+            effort=np.zeros(1),
             handle=handle,
         )
 
@@ -170,9 +175,10 @@ def _iterate(program: Program, work: Workspace, block: int) -> bool:
 def _residuals(program: Program, work: Workspace, block: int, into: Floats) -> float:
     """Evaluate the block, and return the sum of its absolute residuals."""
     rows, first, size = program.rows, program.blocks[block, FIRST], program.blocks[block, SIZE]
-    forward(
-        program.code, rows[first, START], rows[first + size - 1, STOP], work.values, work.handle
-    )
+    start, stop = rows[first, START], rows[first + size - 1, STOP]
+    forward(program.code, start, stop, work.values, work.handle)
+    # A solve and the tests for convergence follow. SuperLU costs a trip through Python.
+    work.effort[0] += (100 if program.blocks[block, STORAGE] >= 0 else 30_000) + 4 * (stop - start)
     total = 0.0
     for k in range(size):
         into[k] = work.values[program.code[rows[first + k, STOP] - 1, op.OUT]]
@@ -240,6 +246,9 @@ def _factor(program: Program, work: Workspace, block: int) -> bool:
                 place = banded.position(storage + width, width, k, columns[entry])
                 work.band[place] = work.entries[entry]
     constant = program.blocks[block, KIND] == CONSTANT
+    if not constant:  # else it is done once, and the effort must not depend on earlier runs
+        per_row = 20 + width**2 if storage >= 0 else 500 + 100_000 / size
+        work.effort[0] += size * per_row + 2 * (rows[first + size - 1, STOP] - rows[first, START])
     if storage >= 0:
         regular = banded.factor(work.band, storage + width, size, width, work.pivots, first)
     else:

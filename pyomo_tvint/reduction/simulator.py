@@ -16,7 +16,7 @@ from .host import Callback, Host
 from .interpreter import forward
 from .newton import Workspace
 from .pricing import LevelPricing
-from .program import ENTRIES, FIRST, GENERAL, KIND, SIZE, Program
+from .program import Program
 from .sweeps import Inequalities, differentiate, simulate, simulate_batch
 
 
@@ -48,6 +48,7 @@ class Simulator:
     pricing: LevelPricing
     diagnose: Callable[[Floats, int], str] | None
     _simulated: Floats | None = field(default=None, init=False)
+    _implicit_work: float = field(default=0.0, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         local = {"_host", "_work", "_adjoint"}
@@ -70,26 +71,27 @@ class Simulator:
     def has_cell_constraints(self) -> bool:
         return len(self.cell_constraints.cells) > 0
 
-    @cached_property
+    @property
     def work(self) -> float:
-        code, blocks, rows, _ = self.program
+        return self._explicit_work + self._implicit_work
+
+    @cached_property
+    def _explicit_work(self) -> float:
+        code = self.program.code
         calls = code[code[:, op.OPCODE] >= op.CALL]
         arguments = np.sum(calls[:, op.OUT] - calls[:, op.A])
-        entries = (
-            rows[blocks[:, FIRST] + blocks[:, SIZE], ENTRIES] - rows[blocks[:, FIRST], ENTRIES]
-        )
-        newton = (50 + 6 * entries) @ np.where(blocks[:, KIND] == GENERAL, 6, 1)
         python = CALLBACK_WORK * len(calls) + CALLBACK_WORK_PER_ARGUMENT * arguments
-        return float(len(code) + len(self.constraint_families) + newton + python)
+        return float(len(code) + len(self.constraint_families) + python)
 
     def evaluate(self, batch: Floats) -> tuple[Floats, Floats]:
         places = int(self.controls[0, 0]), self.states.start, self.states.stop, self.objective
         flat = batch.reshape(len(batch), self.controls.size)
-        self._simulated = None
+        self._simulated, self._work.effort[0] = None, 0.0
         result = simulate_batch(
             self.program, self._work, flat, places, self.constraints, self.cell_constraints.rows
         )
-        self._simulated = batch[-1] if len(batch) else None
+        if len(batch):
+            self._simulated, self._implicit_work = batch[-1], self._work.effort[0] / len(batch)
         return result
 
     def slots_at(self, values: Floats) -> Floats:
