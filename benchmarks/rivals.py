@@ -73,7 +73,9 @@ def _bonmin(cells, seconds):
     solve = _through_casadi("bonmin", cells, {"time_limit": seconds} | quiet, integer=True)
 
     def silently():
-        with contextlib.redirect_stdout(io.StringIO()):  # no option stops its reports on the root node
+        with contextlib.redirect_stdout(
+            io.StringIO()
+        ):  # no option stops its reports on the root node
             return np.rint(solve())
 
     return silently

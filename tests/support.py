@@ -2,6 +2,9 @@
 
 import itertools
 import math
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pyomo.environ as pyo
@@ -27,6 +30,15 @@ def solved(model, solver="tvint_tr", **options):
     value = pyo.value(objective_of(model))
     assert math.isclose(value, results.extra_info.J, rel_tol=1e-9, abs_tol=1e-12)
     return value
+
+
+def run_python(*arguments, cwd=None, **variables):
+    """The output of another Python process, which must succeed."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | variables
+    command = [sys.executable, *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, cwd=cwd)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
 
 
 def termination(results):

@@ -2,10 +2,7 @@
 
 import io
 import logging
-import os
 import signal
-import subprocess
-import sys
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,7 +10,16 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
-from support import PLAIN, snapshot, solve, solved, termination, tracking, worst_violation
+from support import (
+    PLAIN,
+    run_python,
+    snapshot,
+    solve,
+    solved,
+    termination,
+    tracking,
+    worst_violation,
+)
 
 from examples import lotka_volterra, signal_reconstruction
 from pyomo_tvint import compare, minimize
@@ -188,15 +194,6 @@ def test_solving_again_reads_the_equations_only_after_a_structural_change(
     assert first != second == solved(fresh, **PLAIN)
 
 
-def run(*arguments, **keywords):
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    done = subprocess.run(
-        [sys.executable, *arguments], capture_output=True, text=True, env=environment, **keywords
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
-
 def test_a_second_process_compiles_nothing():
     solved(tracking())
     script = """
@@ -206,14 +203,14 @@ with event.install_recorder("numba:compile") as compilations:
     solved(tracking())
 print(len(compilations.buffer))
 """
-    assert run("-c", script).strip() == "0"
+    assert run_python("-c", script).strip() == "0"
 
 
 def test_pyomo_command(tmp_path):
     (tmp_path / "plant.py").write_text("from support import tracking\nmodel = tracking()\n")
     options = "--solver-options=polish=false refine=False starts=2 radius=0.5"
     command = "-m", "pyomo.scripting.pyomo_main", "solve", "--solver=tvint_tr", options
-    output = run(*command, "--summary", "--results-format=json", "plant.py", cwd=tmp_path)
+    output = run_python(*command, "--summary", "--results-format=json", "plant.py", cwd=tmp_path)
     expected = solved(tracking(), starts=2, radius=0.5, **PLAIN)
     assert f"{expected:.8f}"[:-1] in output
     assert "c.u[1.5]" in (tmp_path / "results.json").read_text()
