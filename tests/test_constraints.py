@@ -5,11 +5,22 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
-from support import global_optimum, priced, solve, solved, termination, tracking, worst_violation
+from support import (
+    SCHEMES,
+    global_optimum,
+    priced,
+    solve,
+    solved,
+    termination,
+    tracking,
+    worst_violation,
+)
 
 from benchmarks.families import constrained_linear
 from examples import lotka_volterra
 from pyomo_tvint import check_optimality
+from pyomo_tvint.interface.instance import Instance
+from pyomo_tvint.interface.options import Options
 
 
 def test_tanks_and_buildings_against_the_global_optimum():
@@ -24,6 +35,53 @@ def test_tanks_and_buildings_against_the_global_optimum():
     assert len(gaps) == feasible >= 10
     assert min(gaps) > -1e-9
     assert np.median(gaps) <= 0.01
+
+
+def test_a_long_horizon_with_tight_limits():
+    m = constrained_linear(2, cells=1200)
+    whole = pyo.TransformationFactory("tvint.mip").create_using(m)
+    pyo.TransformationFactory("core.relax_integer_vars").apply_to(whole)
+    pyo.SolverFactory("highs").solve(whole)
+    assert solved(m) <= 1.01 * pyo.value(whole.cost)
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        {"min_dwell": {0: 3, 2: 2}, "previous": 2, "held_for": 0},
+        {"max_switches": 5, "previous": 0},
+        {"forbidden": [(0, 2), (2, 0)], "min_dwell": 2},
+    ],
+)
+def test_rules_together_with_binding_limits(rules):
+    m = constrained_linear(6, cells=18)
+    for name, rule in rules.items():
+        setattr(m.c, name, rule)
+    results = solve(m, polish=False)
+    assert "beam search" in [record.move for record in results.extra_info.history]
+    assert solved(m, polish=False) == pytest.approx(global_optimum(m))
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_the_stages_add_up_to_the_whole_model(scheme):
+    m = tracking(scheme)
+    m.x.setub(0.5)
+    m.total = pyo.Constraint(expr=sum(m.c.u[:]) <= 0)
+    m.cost.expr -= (m.x[3] * m.x[1.5] - m.gain * m.c.u[1]) / 7
+    instance = Instance(m, Options().tolerances())
+    model = instance.simulator(0, instance.start)
+    batch = np.random.default_rng(0).choice([-1.0, 0, 2], (5, 12, 1))
+    smooth, constraints = model.evaluate(batch)
+    stages, states, sums = (
+        model.stages(batch[0], np.ones(constraints.shape[1])),
+        np.empty((5, 0)),
+        0,
+    )
+    for cell in range(12):
+        states, *added = stages.advance(cell, states, batch[:, cell].copy())
+        sums += np.array(added)
+    assert sums[0] - sums[0, 0] == pytest.approx(smooth - smooth[0])
+    assert sums[1] == pytest.approx(constraints.clip(0).sum(axis=1))
 
 
 CONSTRAINTS = {

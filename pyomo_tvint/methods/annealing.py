@@ -13,7 +13,6 @@ from .settings import Point
 
 _POPULATION = 48
 _OPERATIONS = 1.5e8
-_CONSTRAINED_OPERATIONS = 6e8
 _OPERATIONS_PER_PROPOSAL = 500
 # With fewer evaluations per cell than this, annealing finds nothing that polishing has not.
 _LEAST_PER_CELL = 50
@@ -26,10 +25,9 @@ def anneal(run: Run, point: Point, constrained: bool) -> Point:
     problem, random = run.problem, run.random
     sizes = np.array([len(control.levels) for control in problem.controls])
     choices = problem.grid.cells * int(np.minimum(sizes - 1, 4).sum())
-    operations = _CONSTRAINED_OPERATIONS if constrained else _OPERATIONS
 
     def affordable() -> float:
-        return operations / (problem.model.work + _OPERATIONS_PER_PROPOSAL)
+        return _OPERATIONS / (problem.model.work + _OPERATIONS_PER_PROPOSAL)
 
     if choices == 0 or affordable() < _LEAST_PER_CELL * problem.grid.cells * len(sizes):
         return point

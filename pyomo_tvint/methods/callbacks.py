@@ -74,6 +74,9 @@ class FunctionModel:
     def breach(self, values: Floats, columns: slice | Ints, options: Floats) -> Floats:
         return np.zeros((len(values), len(options)))
 
+    def stages(self, values: Floats, scale: Floats) -> None:
+        return None
+
     def explain_failure(self, values: Floats) -> str:
         return (
             f"{self._function.name} returned {self._function.value(values.ravel())} at the start. "

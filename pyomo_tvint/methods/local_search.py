@@ -5,6 +5,7 @@ import numpy as np
 from ..compiled import Ints
 from ..errors import ModelError
 from .annealing import anneal
+from .beam import beam_search
 from .clock import Stop
 from .descent import descend, descend_coarse_to_fine
 from .groups import Group, plan_groups
@@ -85,7 +86,27 @@ def _calibrate(run: Run) -> float:
 
 
 def _enforce_constraints(run: Run, groups: list[Group], point: Point, spread: float) -> None:
-    """Rounds of an augmented Lagrangian, then a search among feasible schedules only."""
+    """A beam search, an augmented Lagrangian, and then a search among feasible schedules only."""
+    run.penalty = Barrier()
+    for group in groups:
+        assert run.best is not None
+        best, found = run.best, beam_search(run, group, run.best)
+        if found.rank < best.rank:
+            run.accept(found, "beam search")
+    _relax_constraints(run, groups, point, spread)
+
+    assert run.best is not None
+    run.penalty = Barrier()
+    point = run.evaluate(run.best.schedule)
+    if point.violation == 0:
+        point = descend(run, groups, run.accept(point, "best feasible"))
+    _explore(run, groups, point, constrained=True)
+
+
+def _relax_constraints(run: Run, groups: list[Group], point: Point, spread: float) -> None:
+    """Rounds of an augmented Lagrangian. J rises from one to the next, as the violation falls."""
+    assert run.best is not None
+    to_beat = np.inf if run.best.violation else run.best.objective
     excess = np.maximum(point.constraints, 0.0) / run.scale
     dearest_jump = max(c.beta * float(c.distance.max()) for c in run.problem.controls)
     size = max(spread, dearest_jump) or abs(point.objective) or 1.0
@@ -98,15 +119,8 @@ def _enforce_constraints(run: Run, groups: list[Group], point: Point, spread: fl
         before = run.evaluate(point.schedule)
         point = polish(run, groups, descend_coarse_to_fine(run, groups, before), _ROUND_EVALUATIONS)
         feasible_rounds += point.violation == 0
-        if feasible_rounds == _FEASIBLE_ROUNDS:
+        if feasible_rounds == _FEASIBLE_ROUNDS or point.objective >= to_beat:
             break
         growth = _WEIGHT_GROWTH if point.violation > before.violation / 4 else 1.0
         multipliers = penalty.estimates(point.constraints)
         penalty = AugmentedLagrangian(multipliers, penalty.weight * growth, run.scale)
-
-    assert run.best is not None
-    run.penalty = Barrier()
-    point = run.evaluate(run.best.schedule)
-    if point.violation == 0:
-        point = descend(run, groups, run.accept(point, "best feasible"))
-    _explore(run, groups, point, constrained=True)

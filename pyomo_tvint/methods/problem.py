@@ -19,6 +19,20 @@ Prices = Callable[[slice | Ints, Floats], Floats]
 `columns` of the values become ``options[k]``."""
 
 
+class Stages(Protocol):
+    """A model that can be simulated one cell at a time."""
+
+    @property
+    def work(self) -> float:
+        """About how many operations one row takes over all cells, going by those so far."""
+
+    def advance(self, cell: int, states: Floats, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """For each row: the state after `cell`, and what it adds to F and to the violation.
+
+        The state before cell 0 has no entries. The violation is inf after a divergence.
+        """
+
+
 class Model(Protocol):
     """F and the constraints as functions of the values, which may be fractional.
 
@@ -43,6 +57,9 @@ class Model(Protocol):
 
     def breach(self, values: Floats, columns: slice | Ints, options: Floats) -> Floats:
         """Like `Prices`, but by how much the constraints on the controls of one cell are broken."""
+
+    def stages(self, values: Floats, scale: Floats) -> Stages | None:
+        """The model by cells, if it has such a form, with the constraints divided by `scale`."""
 
     def explain_failure(self, values: Floats) -> str:
         """Why F is not finite there."""

@@ -261,10 +261,8 @@ def _lacks_stencil(variable: Any) -> bool:
     derivative = variable.parent_component()
     if not isinstance(derivative, DerivativeVar):
         return False
-    schemes = [
-        axis.get_discretization_info().get("scheme", "")
-        for axis in derivative.get_continuousset_list()
-    ]
+    axes = derivative.get_continuousset_list()
+    schemes = [axis.get_discretization_info().get("scheme", "") for axis in axes]
     stencils = derivative.parent_block().component(f"{derivative.local_name}_disc_eq") or ()
     return all("Difference" in scheme for scheme in schemes) and variable.index() not in stencils
 

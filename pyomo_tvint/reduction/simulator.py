@@ -17,6 +17,7 @@ from .interpreter import forward
 from .newton import Workspace
 from .pricing import LevelPricing
 from .program import Program
+from .stages import StagedModel
 from .sweeps import Inequalities, differentiate, simulate, simulate_batch
 
 
@@ -136,6 +137,13 @@ class Simulator:
                 cells, np.where(excess == excess, excess, 1.0).clip(0), len(values)
             )
         return table.T
+
+    def stages(self, values: Floats, scale: Floats) -> StagedModel | None:
+        slots = self.slots_at(values).copy()
+        work = Workspace.create(self.program, slots, self.hints, self._host.handle)
+        slot, sign, limit = self.constraints
+        scaled = Inequalities(slot, sign / scale, limit / scale)
+        return StagedModel.of(self.program, work, self.controls, self.objective, scaled)
 
     def explain_failure(self, values: Floats) -> str:
         if self.diagnose is None:

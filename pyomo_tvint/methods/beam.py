@@ -1,0 +1,160 @@
+"""A beam search through time, for constraints that steps around one schedule cannot meet.
+
+In a tank, one cell more or less of pumping moves every later level, so a repair in one place breaks
+another. This search has no such trouble: it extends many partial schedules by one cell at a time,
+drops those that break a constraint, and keeps the cheapest of those whose states are alike.
+"""
+
+import numpy as np
+
+from ..compiled import Floats, Ints, kernel
+from ..subproblem.problem import NO_LEVEL
+from .groups import Group
+from .run import Run
+from .settings import Point
+
+_OPERATIONS = 3e8
+_OPERATIONS_PER_CANDIDATE = 40
+_NARROWEST, _WIDEST = 16, 2000
+_SCRAMBLER = 6364136223846793005  # Knuth's multiplier, for hashing
+
+# Along the last axis of the labels' rules: each control's level, locked cells, and switches so far.
+_LEVEL, _LOCKED, _SWITCHES = range(3)
+
+
+def beam_search(run: Run, group: Group, point: Point) -> Point:
+    """The best schedule found for `group`, the other controls keeping to `point`; or `point`."""
+    problem, members, options = run.problem, group.members, group.options
+    cells, values = problem.grid.cells, problem.values(point.schedule)
+    stages = problem.model.stages(values, run.scale)
+    if stages is None:
+        return point
+
+    def width(work: float) -> int:
+        affordable = _OPERATIONS / (work + _OPERATIONS_PER_CANDIDATE * cells) / len(options)
+        return min(_WIDEST, int(affordable))
+
+    narrowest = max(_NARROWEST, len(options))
+    if width(max(stages.work, problem.model.work)) < narrowest:
+        return point
+
+    moves, controls = group.transitions, group.transitions.controls
+    allowed = problem.within_bounds(members, options)
+    allowed &= problem.breach(point.schedule, members, options) == 0
+    locks = np.zeros((cells, *options.shape), np.int64)
+    for index, control in enumerate(controls):
+        if control.reach is not None:
+            locks[:, :, index] = control.reach[:, options[:, index]] - np.arange(cells)[:, None]
+    most = np.array([-1 if c.max_switches is None else c.max_switches for c in controls])
+    columns = np.concatenate([problem.columns[member] for member in members])
+    choices, jump = problem.values(options, members), np.vstack([moves.jump, moves.entry])
+
+    rules = np.array([[(control.previous, control.held_until, 0) for control in controls]])
+    states, cost, violation = np.empty((1, 0)), np.zeros(1), np.zeros(1)
+    last, resolution, trail = np.array([len(options)]), float(_WIDEST), []
+    for cell in range(cells):
+        run.clock.check()
+        parent, option, rules = _extend(
+            rules, last, options, jump, allowed[cell], locks[cell], most
+        )
+        candidates = np.repeat(values[cell : cell + 1], len(option), axis=0)
+        candidates[:, columns] = choices[option]
+        states, paid, broken = stages.advance(cell, states.take(parent, axis=0), candidates)
+        cost = cost[parent] + paid + jump[last[parent], option]
+        violation = violation[parent] + broken
+        least = violation.min(initial=np.inf)
+        if least == np.inf:
+            return point
+        # Once no label is feasible, the better half goes on, or the search would turn greedy.
+        alive = np.flatnonzero(violation <= (least and np.median(violation[violation < np.inf])))
+        room = max(narrowest, width(stages.work))
+        kept, resolution = _thin(alive, option, states, rules, cost, violation, resolution, room)
+        states, rules = states.take(kept, axis=0), rules.take(kept, axis=0)
+        cost, violation, last = cost[kept], violation[kept], option[kept]
+        trail.append((parent[kept].astype(np.int16), last.astype(np.int16)))
+
+    label, path = int(np.lexsort((cost, violation))[0]), np.empty(cells, np.int64)
+    for cell in range(cells - 1, -1, -1):
+        label, path[cell] = (part[label] for part in trail[cell])
+    return run.evaluate(group.with_path(point.schedule, path))
+
+
+@kernel
+def _extend(
+    rules: Ints,
+    last: Ints,
+    options: Ints,
+    jump: Floats,
+    allowed: np.ndarray,
+    locks: Ints,
+    most: Ints,
+) -> tuple[Ints, Ints, Ints]:
+    """Every label with every option that it may take next: the label, the option, the new rules."""
+    size, count = len(rules) * len(options), 0
+    parent, chosen = np.empty(size, np.int64), np.empty(size, np.int64)
+    following = np.empty((size, rules.shape[1], 3), np.int64)
+    for label in range(len(rules)):
+        for option in range(len(options)):
+            admissible = allowed[option] and jump[last[label], option] < np.inf
+            for control in range(rules.shape[1]):
+                level, before = options[option, control], rules[label, control, _LEVEL]
+                locked, switches = rules[label, control, _LOCKED], rules[label, control, _SWITCHES]
+                if level != before:
+                    switches += most[control] >= 0 and before != NO_LEVEL
+                    admissible &= locked == 0 and switches <= max(0, most[control])
+                    locked = locks[option, control]
+                following[count, control, _LEVEL] = level
+                following[count, control, _LOCKED] = max(0, locked - 1)
+                following[count, control, _SWITCHES] = switches
+            parent[count], chosen[count] = label, option
+            count += admissible
+    return parent[:count], chosen[:count], following[:count]
+
+
+@kernel
+def _thin(
+    alive: Ints,
+    option: Ints,
+    states: Floats,
+    rules: Ints,
+    cost: Floats,
+    violation: Floats,
+    resolution: float,
+    width: int,
+) -> tuple[Ints, float]:
+    """The best label in each box of a grid over the states, and the next stage's `resolution`.
+
+    That is the number of boxes along each axis. It adapts so that about `width` labels remain.
+    """
+    axes = states.shape[1] + 2 * rules.shape[1]
+    position = np.empty((axes, len(alive)))
+    for axis in range(axes):
+        control, field = divmod(axis - states.shape[1], 2)
+        low, high = np.inf, -np.inf
+        for index, label in enumerate(alive):
+            value = states[label, axis] if control < 0 else rules[label, control, _LOCKED + field]
+            position[axis, index], low, high = value, min(low, value), max(high, value)
+        scale = 1 / (high - low) if high - low > 1e-9 * max(abs(low), abs(high)) else 0.0
+        for index in range(len(alive)):
+            position[axis, index] = (position[axis, index] - low) * scale
+
+    kept, keys = np.empty(len(alive), np.int64), np.empty(len(alive), np.int64)
+    bits = 2 + int(np.log2(len(alive)))
+    while True:
+        table, count = np.full(1 << bits, -1), 0
+        for index, label in enumerate(alive):
+            key = option[label]
+            for axis in range(axes):
+                key = (key * 1_000_003 + int(position[axis, index] * resolution)) * _SCRAMBLER
+            place = key >> (64 - bits) & (len(table) - 1)
+            while table[place] >= 0 and keys[table[place]] != key:
+                place = (place + 1) & (len(table) - 1)
+            box = table[place]
+            if box < 0:
+                table[place], keys[count], kept[count] = count, key, label
+                count += 1
+            elif (violation[label], cost[label]) < (violation[kept[box]], cost[kept[box]]):
+                kept[box] = label
+        if count <= 1.5 * width:
+            return kept[:count], min(resolution * (1.1 if count < width else 0.95), 1e6)
+        resolution *= 0.7
