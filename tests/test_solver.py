@@ -206,6 +206,18 @@ print(len(compilations.buffer))
     assert run_python("-c", script).strip() == "0"
 
 
+@pytest.mark.parametrize("has_cache_folder", [True, False])
+def test_a_read_only_installation_works(tmp_path, has_cache_folder):
+    (tmp_path / "__pycache__").touch()  # a file in the folder's place stops even the root user
+    (tmp_path / "installed.py").write_text(
+        "from pyomo_tvint.compiled import kernel\nprint(kernel(lambda x: x + 1)(1))"
+    )
+    home = str(tmp_path / ("home" if has_cache_folder else "__pycache__"))
+    places = {"HOME": home, "XDG_CACHE_HOME": home, "NUMBA_CACHE_DIR": ""}
+    assert run_python("installed.py", cwd=tmp_path, **places).strip() == "2"
+    assert any(tmp_path.rglob("*.nbi")) == has_cache_folder
+
+
 def test_pyomo_command(tmp_path):
     (tmp_path / "plant.py").write_text("from support import tracking\nmodel = tracking()\n")
     options = "--solver-options=polish=false refine=False starts=2 radius=0.5"
