@@ -73,7 +73,7 @@ def test_the_stages_add_up_to_the_whole_model(scheme):
     batch = np.random.default_rng(0).choice([-1.0, 0, 2], (5, 12, 1))
     smooth, constraints = model.evaluate(batch)
     stages, states, sums = (
-        model.stages(batch[0], np.ones(constraints.shape[1])),
+        model.stages(batch[0], *np.ones((2, constraints.shape[1]))),
         np.empty((5, 0)),
         0,
     )
@@ -140,10 +140,35 @@ def test_infeasible_result_names_the_violations_and_keeps_the_least_infeasible_s
 def test_a_violation_that_no_control_can_change_is_reported():
     m = tracking()
     m.x[0].setub(0.1)
-    assert termination(solve(m)) == "infeasible"
+    results = solve(m)
+    assert termination(results) == "infeasible"
+    assert "No control affects the upper bound of x[0]" in results.solver.termination_message
 
 
 def test_constraints_between_neighbouring_cells():
     m = priced(np.random.default_rng(0).normal(size=16), levels=range(4), beta=0.05)
     m.ramp = pyo.Constraint(range(1, 16), rule=lambda m, t: (-1, m.c.u[t + 1] - m.c.u[t], 1))
     assert solved(m) == pytest.approx(global_optimum(m), rel=0.02)
+
+
+def test_a_bound_at_the_spare_end_point_is_not_blamed_on_the_controls():
+    m = tracking(levels=[0, 1])
+    m.z = pyo.Var(m.t)
+    m.inflow = pyo.Constraint(list(m.t)[1:], rule=lambda m, t: m.z[t] == 0.4 * m.c.u[t])
+    for t in m.t:
+        m.ode[t].set_value(m.dx[t] == m.z[t] - m.x[t])
+    free = solved(m)
+    m.z[0] = 7
+    m.dx[:].setub(0.5)
+    assert solved(m) == free
+
+
+def test_the_tolerance_goes_to_the_terminal_equality_and_not_to_the_dynamics():
+    m = priced(np.ones(4), levels=[0, 1], beta=0.1)
+    m.x, m.rows = pyo.Var(range(5)), pyo.ConstraintList()
+    m.x[0].fix(0)
+    m.rows.add(m.x[4] == 2.3)
+    for t in m.t:
+        m.rows.add(m.x[t] == m.x[t - 1] + m.c.u[t])
+    solved(m, equality_tolerance=0.4)
+    assert m.x[4].value == 2

@@ -110,3 +110,21 @@ def test_controls_on_different_grids():
     solved(m)
     assert m.crew.trajectory().any()
     assert check_optimality(m).optimal
+
+
+def test_grids_that_wait_for_each_other():
+    m = priced(np.ones(8), levels=[0, 1, 2], beta=0.1)
+    m.shifts = pyo.RangeSet(2)
+    m.power = TVControl(time=m.shifts, levels=[0, 1], beta=0.1)
+    m.needs = pyo.Constraint(m.t, rule=lambda m, t: m.c.u[t] <= 2 * m.power.u[(t + 3) // 4])
+    m.demand = pyo.Constraint(expr=sum(m.c.u[:]) >= 8)
+    m.cost.expr += m.power.penalty
+    assert solved(m) == pytest.approx(global_optimum(m))
+
+
+def test_a_narrowed_domain_and_a_nearly_integer_fixed_value():
+    m = priced([-1, -1, -1], levels=[0, 1, 2], beta=0)
+    m.c.u[1].domain = pyo.Set(initialize=[0, 1, 5])
+    m.c.u[2].fix(1 + 1e-7)
+    pyo.assert_optimal_termination(solve(m))
+    assert m.c.trajectory().tolist() == [1, 1, 2]

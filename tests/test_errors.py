@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunction
-from support import priced, snapshot, solve, tracking
+from support import SCHEMES, priced, snapshot, solve, tracking
 
 from pyomo_tvint import ModelError, TVControl, check_optimality, compare, plot
 
@@ -99,6 +99,8 @@ BAD_MODELS = {
     r"c\.functional must return.*shape": with_term(lambda u: (0, np.zeros(3))),
     r"c\.functional must return \(value, gradient\)": with_term(lambda u: 1.0),
     "either is a Disjunction": with_disjunction,
+    r"1/\(gain - 1\.5\) cannot be": objective(lambda m: 1 / (m.gain - 1.5) * m.x[3] + m.c.penalty),
+    r"fixed value c\.u\[1\.5\] = 1 ": lambda m: m.c.u[1.5].fix(1),
     "unset has no numeric value": with_unset_parameter,
     "cost is NaN": objective(lambda m: pyo.log(-1 - m.misfit) + m.c.penalty),
 }
@@ -161,3 +163,24 @@ def test_an_exception_in_a_users_function_reaches_the_user():
     with_term(fails)(m)
     with pytest.raises(KeyError, match="mine"):
         solve(m)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_cyclic_store_without_a_fixed_level_is_singular(scheme):
+    m = tracking(scheme, cells=24)
+    for t in m.t:
+        m.ode[t].set_value(m.dx[t] == m.c.u[t] - 0.5)
+    m.x[0].unfix()
+    m.cycle = pyo.Constraint(expr=m.x[0] == m.x[3])
+    with pytest.raises(ModelError, match="singular"):
+        solve(m)
+
+
+@pytest.mark.parametrize("rule", [{"max_switches": {"A": 1}}, {"min_dwell": {1: 4, 2: 4}}])
+def test_a_rule_with_a_stray_key_is_not_dropped(rule):
+    m = pyo.ConcreteModel()
+    m.t = pyo.RangeSet(3)
+    with pytest.raises(ModelError, match=r"pump.*key"):
+        m.pump = TVControl(
+            ["a", "b"], time=m.t, levels={"a": [0, 1], "b": [0, 1, 2]}, beta=1, **rule
+        )

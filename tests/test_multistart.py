@@ -6,12 +6,13 @@ import os
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import pyomo.environ as pyo
 import pytest
 from distributed import Client, LocalCluster
 from support import PLAIN, solve, solved, termination, tracking
 
 from examples import lotka_volterra
-from pyomo_tvint import compare
+from pyomo_tvint import ModelError, compare
 
 OPTIONS = {"starts": 8, "seed": 3, **PLAIN}
 
@@ -112,3 +113,11 @@ def test_progress_is_shown_on_a_terminal_only(monkeypatch, terminal, work):
     monkeypatch.setattr(sys, "stderr", Stream())
     work(tracking())
     assert bool(sys.stderr.getvalue()) == terminal
+
+
+def test_random_starts_stand_in_for_one_that_diverges():
+    m = tracking()
+    m.cost.expr -= pyo.log(sum(m.c.u[:]) ** 2)
+    with pytest.raises(ModelError, match="try the option starts"):
+        solve(m)
+    assert termination(solve(m, **OPTIONS)) == "locallyOptimal"

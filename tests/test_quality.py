@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from support import PLAIN, solve, solved, tracking
+from support import PLAIN, priced, solve, solved, tracking
 
 from benchmarks.families import small_nonlinear
 from benchmarks.instances import set_random_start
@@ -95,3 +95,18 @@ def test_free_switching_ends_near_the_relaxation():
     m = lotka_volterra.build(1024, beta=0)
     solved(m)
     assert pyo.value(m.cost) < 0.683684 - 10 * 1e-4
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("cells", range(20, 60, 5))
+def test_trials_that_nearly_run_away_are_rejected(cells):
+    m = priced(np.zeros(cells), levels=[0, 1, 2], beta=0.01)
+    m.x = pyo.Var(range(cells + 1))
+    m.x[0].fix(0)
+
+    @m.Constraint(m.t)
+    def heat(m, t):
+        return m.x[t] == m.x[t - 1] + 0.4 * (m.x[t - 1] ** 2 - 2 * m.x[t - 1] + 0.9 * m.c.u[t])
+
+    m.cost.expr += sum((m.x[t] - 1.2) ** 2 for t in m.t)
+    assert solved(m) < 0.1 * cells * 1.2**2

@@ -189,3 +189,24 @@ def test_a_closed_loop_obeys_the_rules_across_plans():
         m.x[0].fix(random.uniform(-2, 2))
     assert len(set(applied)) > 1
     assert obeys(applied, [0.25] * 15, previous=0, min_dwell=0.75)
+
+
+def test_shifts_do_not_add_up_the_rounding_of_time_points():
+    points = np.linspace(0, 8, 25).round(6).tolist()
+    m = priced(np.ones(24), points, levels=[0, 1], beta=0.01, previous=1, held_for=0, min_dwell=2)
+    run = []
+    for _ in range(8):
+        solve(m, polish=False)
+        run.append(m.c.trajectory()[0])
+        m.c.shift()
+    assert run == [1] * 6 + [0] * 2
+
+
+def test_rules_can_be_assigned_from_components_and_generators():
+    m = priced([-1, 1, -1, 1], levels=[0, 1], beta=0.01)
+    m.most = pyo.Param(initialize=1, mutable=True)
+    m.c.max_switches, m.c.forbidden = m.most, zip([0], [1], strict=True)
+    assert solved(m) == pytest.approx(-0.99)
+    m.most = 3
+    assert solved(m) == pytest.approx(-0.99)
+    assert "forbidden=[(0, 1)]" in str(m.c.admissible.expr)

@@ -74,9 +74,11 @@ def test_solutions_can_be_loaded_later(legacy):
     assert worst_violation(m) < 1e-8
 
 
-def test_results_can_be_written():
+def test_results_and_the_log_can_be_written(tmp_path):
     text = io.StringIO()
-    solve(tracking()).write(ostream=text)
+    pyo.SolverFactory("tvint_tr").solve(tracking(), logfile=tmp_path / "log").write(ostream=text)
+    assert "trust region" in (tmp_path / "log").read_text()
+    assert "Number of variables: 38" in text.getvalue()
     assert "Termination condition: locallyOptimal" in text.getvalue()
 
 

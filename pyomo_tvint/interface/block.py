@@ -34,26 +34,41 @@ from ..reduction.terms import BreaksRules, Functional, TotalVariation
 from ..subproblem.linear import integer_levels
 from ..subproblem.problem import NO_LEVEL
 from .cells import cells_of, is_discretized
-from .declaration import Declaration, blaming
+from .declaration import RULES, Declaration, blaming
 
 
-def _setting(name: str, doc: str) -> property:
-    """A part of the declaration that may change between solves, and is checked when it is used."""
-    return property(
-        lambda block: getattr(block._declaration, name),
-        lambda block, value: setattr(block._declaration, name, value),
-        doc=doc,
-    )
+def _rule(name: str, doc: str) -> property:
+    return property(lambda block: getattr(block._declaration, name), doc=doc)
+
+
+def _stored(name: str, given: Any) -> Any:
+    """An argument in a form that can be read again and again, as a generator cannot."""
+    if name == "forbidden" and isinstance(given, Iterable):
+        return list(given)
+    is_table = isinstance(given, IndexedComponent) and given.is_indexed()
+    return dict(given.items()) if name == "min_dwell" and is_table else given
 
 
 class TVControlData(BlockData):
     """One control; see `TVControl`."""
 
-    previous = _setting("previous", "The level in force before the horizon, or None.")
-    held_for = _setting("held_for", "How long `previous` has been held; None for long enough.")
-    min_dwell = _setting("min_dwell", "The least time at a level.")
-    max_switches = _setting("max_switches", "The most switches.")
-    forbidden = _setting("forbidden", "The (from, to) pairs that may not follow each other.")
+    previous = _rule("previous", "The level in force before the horizon, or None.")
+    held_for = _rule("held_for", "How long `previous` has been held; None for long enough.")
+    min_dwell = _rule("min_dwell", "The least time at a level.")
+    max_switches = _rule("max_switches", "The most switches.")
+    forbidden = _rule("forbidden", "The (from, to) pairs that may not follow each other.")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Change a rule; it is checked when it is used. Pyomo would try to adopt a Param."""
+        if name not in RULES:
+            super().__setattr__(name, value)
+        elif self.component("mip") is None:
+            setattr(self._declaration, name, _stored(name, value))
+        else:
+            raise ModelError(
+                f"{self.name}.{name} cannot change after tvint.mip. Change the original model, "
+                "and transform it again."
+            )
 
     @property
     def time(self) -> Any:
@@ -123,7 +138,7 @@ class TVControlData(BlockData):
         carried = before.held_for if since == 0 and level == before.previous else 0.0
         self.set_trajectory(values[np.minimum(np.arange(len(values)) + cells, len(values) - 1)])
         self.previous = self.levels[level]
-        self.held_for = carried + float(edges[cells] - edges[since])
+        self.held_for = carried + Grid.from_edges(edges).duration(since, cells)
 
     def functional(self, fun: Callable[[Floats], tuple[float, ArrayLike]]) -> Functional:
         """A Pyomo expression for a term that is computed outside Pyomo.
@@ -140,7 +155,10 @@ class TVControlData(BlockData):
 
     def _build(self, *index: Any) -> None:
         component = self.parent_component()
-        given = {name: _for_member(component, self.index(), name) for name in component._arguments}
+        given = {
+            name: _stored(name, _for_member(component, self.index(), name))
+            for name in component._arguments
+        }
         time = given.pop("time")
         with blaming(self.name):
             if not isinstance(time, SetData) or not time.isfinite() or not time.isordered():
@@ -150,8 +168,6 @@ class TVControlData(BlockData):
             if len(time) == 0:
                 raise ValueError(f"the time set {time.name} is empty; declare and fill it first.")
             given["levels"] = integer_levels(given["levels"])
-        if isinstance(given["forbidden"], Iterable):  # a generator could be read only once
-            given["forbidden"] = list(given["forbidden"])
         self._declaration = declaration = Declaration(**given)
         self._time = (time,)  # in a tuple, or this block would try to own the set
         declaration.control(self.name)
@@ -213,19 +229,24 @@ def _by_component(table: list[Any], block: Any, *index: Any) -> Any:
 def _for_member(component: Any, index: Any, name: str) -> Any:
     """One member's share of an argument, which may be a rule, a dict or an indexed component."""
     given = component._arguments[name]
-    if isinstance(given, IndexedComponent) and given.is_indexed():
-        given = given if component.is_indexed() else dict(given.items())
-    elif callable(given) and not hasattr(given, "is_expression_type") and not _is_component(given):
+    if callable(given) and not hasattr(given, "is_expression_type") and not _is_component(given):
         indices = () if index is None else index if type(index) is tuple else (index,)
         return given(component.parent_block(), *indices)
     if not component.is_indexed() or not isinstance(given, Mapping | IndexedComponent):
         return given
     if not isinstance(given, Mapping):
         return given[index] if given.is_indexed() else given
+    strangers = [key for key in given if key not in component.index_set()]
     if name == "min_dwell" and not any(isinstance(entry, Mapping) for entry in given.values()):
-        levels = Declaration(integer_levels(_for_member(component, index, "levels")), 0).labels
-        if all(key in levels for key in given):
-            return given
+        for member in component.index_set():
+            levels = integer_levels(_for_member(component, member, "levels"))
+            if all(key in Declaration(levels, 0).labels for key in given):
+                return given
+    if strangers and name not in ("time", "levels", "beta"):
+        raise ModelError(
+            f"{component.name}: the dict {name} has the key {strangers[0]!r}, which is not one of "
+            f"the block's indices{' or levels' if name == 'min_dwell' else ''}."
+        )
     if index not in given and name in ("time", "levels", "beta"):
         raise ModelError(f"{component.name}: the dict {name} has no entry for the index {index!r}.")
     return given.get(index, 1 if name == "norm" else None)
@@ -336,5 +357,7 @@ def controls_of(model: Any) -> list[TVControlData]:
             "TVControl(time=..., levels=..., beta=...)."
         )
     for block in blocks:
+        if block.component("u") is None:
+            raise ModelError(f"The parts of {block.name} were renamed. Solve the original model.")
         block._require_discretized()
     return blocks

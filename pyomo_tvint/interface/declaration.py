@@ -15,7 +15,8 @@ from ..errors import ModelError
 from ..methods.control import Control
 from ..subproblem.problem import NO_LEVEL
 
-_INTEGRALITY = 1e-5  # what a MIP solver may leave
+INTEGRALITY = 1e-5  # what a MIP solver may leave
+RULES = ("previous", "held_for", "min_dwell", "max_switches", "forbidden")
 
 
 @contextmanager
@@ -51,6 +52,10 @@ class Declaration:
             tuple(level) if isinstance(level, list) else level for level in self.levels.tolist()
         ]
 
+    def describe_rules(self) -> str:
+        stated = {name: getattr(self, name) for name in RULES} | {"levels": self.labels}
+        return ", ".join(f"{name}={value}" for name, value in stated.items() if value is not None)
+
     def default_level(self) -> int:
         """The previous level, or else the one nearest to zero."""
         if self.previous is not None:
@@ -62,7 +67,7 @@ class Declaration:
 
     def indices(self, values: Floats) -> Ints:
         """The level of each row of `values`, or `NO_LEVEL`."""
-        matches = np.abs(values.reshape(len(values), 1, -1) - self.rows).max(axis=2) <= _INTEGRALITY
+        matches = np.abs(values.reshape(len(values), 1, -1) - self.rows).max(axis=2) <= INTEGRALITY
         return np.where(matches.any(axis=1), matches.argmax(axis=1), NO_LEVEL)
 
     def path(self, values: Any, cells: int | None = None) -> Ints:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Integers
 
 from ..compiled import Bools, Floats, Ints
 from ..errors import ModelError
@@ -19,6 +20,7 @@ from ..reduction.survey import Port, survey
 from ..subproblem.problem import NO_LEVEL
 from .block import TVControlData, controls_of
 from .cells import Cells, cells_of
+from .declaration import INTEGRALITY
 
 
 class _Cache:
@@ -79,6 +81,12 @@ class Instance:
             weighted.append(replace(control, beta=weight))
         return weighted
 
+    def sizes(self) -> dict[str, int]:
+        equations = self.reduced.equations
+        controls = sum(len(port.variables) for port in equations.survey.ports)
+        variables = len(equations.layout.variables) + controls
+        return {"variables": variables, "constraints": len(equations.survey.constraints)}
+
     def paths(self, schedules: Sequence[Ints]) -> list[Ints]:
         """The level indices of each control."""
         by_port = {
@@ -101,6 +109,11 @@ class Instance:
 
     def simulator(self, index: int, schedules: Sequence[Ints]) -> Simulator:
         return self.reduced.simulator(index, self.values(schedules), self.variations(schedules))
+
+    def simulation(self, schedules: Sequence[Ints]) -> Floats:
+        """Every slot, as it would be loaded into the model."""
+        values = self.values(schedules)[0]
+        return self.reduced.settled(lambda: self.simulator(0, schedules).slots_at(values))
 
     def problem(self, index: int, schedules: Sequence[Ints]) -> Problem:
         """The problem of one grid's controls, the others keeping to `schedules`."""
@@ -135,8 +148,14 @@ def _allowed(port: Port, levels: Ints) -> Bools:
             lower[index] = max(lower[index], variable.value)
             upper[index] = min(upper[index], variable.value)
     lower, upper = (bound.reshape(-1, 1, port.width) for bound in (lower, upper))
-    at_point = ((lower - 1e-9 <= levels) & (levels <= upper + 1e-9)).all(axis=2)
-    return np.logical_and.reduceat(at_point, np.flatnonzero(np.diff(port.cells, prepend=-1)))
+    at_point = (lower - INTEGRALITY <= levels) & (levels <= upper + INTEGRALITY)
+    for index, variable in enumerate(port.variables):
+        if variable.domain is not Integers:
+            point, component = divmod(index, port.width)
+            in_domain = [level in variable.domain for level in levels[:, component].tolist()]
+            at_point[point, :, component] &= in_domain
+    first_points = np.flatnonzero(np.diff(port.cells, prepend=-1))
+    return np.logical_and.reduceat(at_point.all(axis=2), first_points)
 
 
 def _start(port: Port, cells: Cells) -> Ints:
@@ -152,11 +171,13 @@ def _start(port: Port, cells: Cells) -> Ints:
             binding = ~np.isnan(given[point])
         distance = np.abs(declaration.rows - values[point])
         levels[point] = (distance.sum(axis=1) + 1e9 * distance[:, binding].sum(axis=1)).argmin()
-        if distance[levels[point], binding].any():
+        if distance[levels[point], binding].max(initial=0) > INTEGRALITY:
             shown = ", ".join(f"{v.name} = {v.value}" for v in variables)
+            is_fixed = any(variable.fixed for variable in variables)
             raise ModelError(
-                f"The start {shown} is not on the levels {declaration.labels} of "
-                f"{port.block.name}. Set it to a level, or to None for the default."
+                f"The {'fixed value' if is_fixed else 'start'} {shown} is not on the levels "
+                f"{declaration.labels} of {port.block.name}. Set it to a level, or "
+                f"{'unfix it' if is_fixed else 'to None for the default'}."
             )
     place = {point: index for index, point in enumerate(cells.points)}
     return levels[[place[point] for point in cells.acting]]

@@ -5,6 +5,7 @@ a local optimum as `optimal`, so `solve` and `set_options` are replaced here.
 """
 
 import shlex
+from contextlib import ExitStack
 from typing import Any
 
 from pyomo.common.collections import Bunch
@@ -18,7 +19,7 @@ from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
 from .plugin import ProximalGradientSolver, TrustRegionSolver
 
-# They concern the files of an external solver. The model's values are always the start.
+# They concern the files and duals of an external solver. The model's values are always the start.
 _WITHOUT_EFFECT = (
     "keepfiles",
     "symbolic_solver_labels",
@@ -26,6 +27,7 @@ _WITHOUT_EFFECT = (
     "solver_io",
     "solnfile",
     "report_timing",
+    "suffixes",
     "warmstart",
 )
 
@@ -41,7 +43,11 @@ class LegacyInterface(LegacySolverWrapper):
             keywords["options"] = _parse(keywords["options"])
         keywords |= _parse(keywords.pop("options_string", ""))
         keywords.setdefault("raise_exception_on_nonoptimal_result", False)
-        results = super(LegacySolverWrapper, self).solve(model, **keywords)
+        with ExitStack() as files:
+            if logfile := keywords.pop("logfile", None):
+                streams = self.config(value={"tee": keywords.get("tee", self.config.tee)}).tee
+                keywords["tee"] = [*streams, files.enter_context(open(logfile, "w"))]
+            results = super(LegacySolverWrapper, self).solve(model, **keywords)
         return self._legacy_results(model, results)
 
     def set_options(self, options: Any) -> None:
@@ -58,6 +64,8 @@ class LegacyInterface(LegacySolverWrapper):
 
     def _legacy_results(self, model: Any, results: Results) -> SolverResults:
         legacy, solution = self._map_results(model, results)
+        legacy.problem.number_of_variables = results.extra_info.variables
+        legacy.problem.number_of_constraints = results.extra_info.constraints
         solver, info = legacy.solver, results.extra_info
         solver.name, solver.termination_message = self.name, info.message
         solver.iterations, solver.wallclock_time = info.iterations, results.timing_info.wall_time

@@ -37,7 +37,9 @@ class OptimalityReport(Findings):
         return self.optimal
 
     def __str__(self) -> str:
-        width = max([len(switch.control) for switch in self.switches], default=0)
+        width = max([len(switch.control) for switch in self.switches], default=0) + 1
+        if self.failures and not self.switches and not self.improvements:
+            return self.verdict
         lines = [f"Switches: {len(self.switches)}"]
         if self.switches:
             lines.append(
@@ -96,7 +98,7 @@ def check_optimality(model: Any, **options: Any) -> OptimalityReport:
     instance = Instance(model, Options().with_values(options).tolerances())
     report, schedules = OptimalityReport(), instance.start
     problems = [instance.problem(index, schedules) for index in range(len(schedules))]
-    slots = instance.simulator(0, schedules).slots_at(instance.values(schedules)[0])
+    slots = instance.simulation(schedules)
     if np.isfinite(slots).all() and (violations := instance.reduced.violations(slots)):
         return OptimalityReport(failures=[describe_violations(violations)])
     for problem, schedule, timeline in zip(problems, schedules, instance.timelines, strict=True):

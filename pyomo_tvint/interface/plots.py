@@ -18,6 +18,7 @@ _STATE_PANELS = 4
 # States share a panel if their sizes are within this factor.
 _SIMILAR_SIZE = 5.0
 _MARKED_SWITCHES = 100
+_NAMED_TICKS = 8
 
 
 def plot(subject: Any) -> Any:
@@ -67,6 +68,7 @@ def _schedule_figure(instance: Instance) -> Any:
     states = _state_panels(instance, slots)
     figure, (top, *middle, bottom) = _panels(len(states) + 2, 1.7)
 
+    curves = sum(trajectory.shape[1] for trajectory in values)
     for timeline, simulator, trajectory in zip(instance.timelines, simulators, values, strict=True):
         edges = _edges(instance, timeline.ports[0])
         gradient = instance.sign * simulator.gradient(trajectory) / np.diff(edges)[:, None]
@@ -79,7 +81,10 @@ def _schedule_figure(instance: Instance) -> Any:
         ]
         middles = (edges[:-1] + edges[1:]) / 2
         for label, path, slope in zip(labels, trajectory.T, gradient.T, strict=True):
-            (line,) = top.step(edges, np.append(path, path[-1]), where="post", label=label)
+            # Each line is thinner than the last, so that none hides another on the same level.
+            thickness = 1.5 + max(0, min(4, curves - 1) - len(top.lines))
+            held = np.append(path, path[-1])
+            (line,) = top.step(edges, held, where="post", label=label, linewidth=thickness)
             bottom.plot(middles, slope, color=line.get_color(), linewidth=1)
             switches = edges[Segments.of(path[:, None]).edges[1:-1]]
             if len(switches) <= _MARKED_SWITCHES:
@@ -87,8 +92,8 @@ def _schedule_figure(instance: Instance) -> Any:
                 bottom.plot(switches, marks, "o", color=line.get_color(), markersize=4)
     top.set_ylabel("control")
     top.yaxis.get_major_locator().set_params(integer=True)
-    for panel, curves in zip(middle, states, strict=True):
-        for label, times, curve in curves:
+    for panel, group in zip(middle, states, strict=True):
+        for label, times, curve in group:
             panel.plot(times, curve, label=label)
         panel.set_ylabel("state")
     for panel in (top, *middle):
@@ -96,6 +101,11 @@ def _schedule_figure(instance: Instance) -> Any:
     bottom.axhline(0, color="0.6", linewidth=0.6, zorder=0)
     bottom.set_ylabel("scaled gradient\n(dots: switches)")
     bottom.set_xlabel(instance.blocks[0].time.local_name)
+    periods = instance.cells[0].starts
+    if not np.array_equal(_edges(instance, 0)[:-1], np.array(periods, object)):
+        ticks = range(0, len(periods), len(periods) // _NAMED_TICKS + 1)
+        names = [str(periods[tick]) for tick in ticks]
+        bottom.set_xticks([tick + 1 for tick in ticks], names, rotation=20, ha="right")
     return figure
 
 

@@ -130,8 +130,9 @@ class TvintSolver(SolverBase):
         results.solver_name, results.solver_version = self.name, self.version()
         results.termination_condition = _TERMINATION[solution.status]
         results.objective_bound = -instance.sign * math.inf
-        for name in _EXTRA_INFO:
-            results.extra_info.declare(name, ConfigValue()).set_value(getattr(solution, name))
+        info = {name: getattr(solution, name) for name in _EXTRA_INFO} | instance.sizes()
+        for name, value in info.items():
+            results.extra_info.declare(name, ConfigValue()).set_value(value)
         assignments = None
         if solution.slots is not None:
             assignments = instance.reduced.assignments(solution.slots)

@@ -1,11 +1,13 @@
 """A whole solve of a Pyomo model, short of loading the answer."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..compiled import Floats
+from ..compiled import Floats, Ints
+from ..errors import DivergenceError
 from ..methods import multistart
 from ..methods.clock import Clock
 from ..methods.problem import Problem
@@ -46,20 +48,23 @@ class Solution:
         parts = [self.status.value, self.detail]
         if self.violations:
             parts.append(describe_violations(self.violations))
-            parts.append(_ADVICE if self.status is Status.LOCALLY_INFEASIBLE else "")
+        if beyond_control := [v.name for v in self.violations if not v.depends_on_controls]:
+            parts.append(f"No control affects {beyond_control[0]}; correct the model or its data.")
+        elif self.violations and self.status is Status.LOCALLY_INFEASIBLE:
+            parts.append(_ADVICE)
         return " ".join(part for part in parts if part)
 
 
 def describe_violations(violations: list[Violation]) -> str:
     worst = "; ".join(
         f"{name}{'' if time is None else f' at time {time}'} by {amount:.3g}"
-        for name, time, amount in violations[:_VIOLATIONS_SHOWN]
+        for name, time, amount, _ in violations[:_VIOLATIONS_SHOWN]
     )
     return f"{len(violations)} constraint(s) or bound(s) are violated, worst first: {worst}."
 
 
 def solve_problem(
-    problem: Problem, start: np.ndarray, settings: Settings, clock: Clock, log: Log, executor: Any
+    problem: Problem, start: Ints, settings: Settings, clock: Clock, log: Log, executor: Any
 ) -> Outcome:
     log.begin(problem, settings.starts)
     job = multistart.Job(problem, settings, start)
@@ -69,8 +74,25 @@ def solve_problem(
 def solve_instance(
     instance: Instance, settings: Settings, clock: Clock, log: Log, executor: Any = None
 ) -> Solution:
+    solution = _solve_in_turn(instance, instance.start, settings, clock, log, executor)
+    if solution.status is Status.LOCALLY_INFEASIBLE and len(instance.start) > 1:
+        # Each grid may be waiting for the other to move first, as a pump waits for its power.
+        highest = [
+            np.full_like(schedule, [len(instance.controls[port].levels) - 1 for port in line.ports])
+            for schedule, line in zip(instance.start, instance.timelines, strict=True)
+        ]
+        with suppress(DivergenceError):
+            second = _solve_in_turn(instance, highest, settings, clock, log, executor)
+            if second.slots is not None and not second.violations:
+                return second
+    return solution
+
+
+def _solve_in_turn(
+    instance: Instance, start: list[Ints], settings: Settings, clock: Clock, log: Log, executor: Any
+) -> Solution:
     """Solve for the controls of each grid in turn, until none changes."""
-    schedules, count = list(instance.start), len(instance.start)
+    schedules, count = list(start), len(start)
     solution = Solution(Status.CONVERGED)
     turn = settled = 0
     while settled < count:
@@ -93,8 +115,8 @@ def solve_instance(
         if turn >= count and solution.status not in (Status.CONVERGED, Status.LOCALLY_INFEASIBLE):
             break
 
-    reduced, values = instance.reduced, instance.values(schedules)[0]
-    solution.slots = slots = instance.simulator(0, schedules).slots_at(values)
+    reduced = instance.reduced
+    solution.slots = slots = instance.simulation(schedules)
     reduced.check_initial_conditions(slots)
     solution.violations = reduced.violations(slots)
     if solution.status in (Status.CONVERGED, Status.LOCALLY_INFEASIBLE):

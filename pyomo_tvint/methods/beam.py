@@ -22,11 +22,14 @@ _SCRAMBLER = 6364136223846793005  # Knuth's multiplier, for hashing
 _LEVEL, _LOCKED, _SWITCHES = range(3)
 
 
-def beam_search(run: Run, group: Group, point: Point) -> Point:
-    """The best schedule found for `group`, the other controls keeping to `point`; or `point`."""
+def beam_search(run: Run, group: Group, point: Point, multipliers: Floats) -> Point:
+    """The best schedule found for `group`, the other controls keeping to `point`; or `point`.
+
+    With good `multipliers`, a label no longer looks cheap just because it has used up a budget.
+    """
     problem, members, options = run.problem, group.members, group.options
     cells, values = problem.grid.cells, problem.values(point.schedule)
-    stages = problem.model.stages(values, run.scale)
+    stages = problem.model.stages(values, run.scale, multipliers)
     if stages is None:
         return point
 
@@ -68,7 +71,10 @@ def beam_search(run: Run, group: Group, point: Point) -> Point:
         # Once no label is feasible, the better half goes on, or the search would turn greedy.
         alive = np.flatnonzero(violation <= (least and np.median(violation[violation < np.inf])))
         room = max(narrowest, width(stages.work))
-        kept, resolution = _thin(alive, option, states, rules, cost, violation, resolution, room)
+        position = _positions(alive, states, rules)
+        ranks = cost[alive], violation[alive]
+        kept, resolution = _thin(position, option[alive], *ranks, jump, resolution, room)
+        kept = alive[kept]
         states, rules = states.take(kept, axis=0), rules.take(kept, axis=0)
         cost, violation, last = cost[kept], violation[kept], option[kept]
         trail.append((parent[kept].astype(np.int16), last.astype(np.int16)))
@@ -112,49 +118,70 @@ def _extend(
 
 
 @kernel
+def _positions(alive: Ints, states: Floats, rules: Ints) -> Floats:
+    """The states, locks and switch counts of the labels `alive`: a row of [0, 1] for each."""
+    position, axis = np.empty((states.shape[1] + 2 * rules.shape[1], len(alive))), 0
+    for source in range(len(position)):
+        control, field = divmod(source - states.shape[1], 2)
+        low, high = np.inf, -np.inf
+        for index, label in enumerate(alive):
+            value = states[label, source] if control < 0 else rules[label, control, _LOCKED + field]
+            position[axis, index], low, high = value, min(low, value), max(high, value)
+        if high - low > 1e-9 * max(abs(low), abs(high)):
+            for index in range(len(alive)):
+                position[axis, index] = (position[axis, index] - low) / (high - low)
+            axis += 1
+    return position[:axis]
+
+
+@kernel
 def _thin(
-    alive: Ints,
+    position: Floats,
     option: Ints,
-    states: Floats,
-    rules: Ints,
     cost: Floats,
     violation: Floats,
+    jump: Floats,
     resolution: float,
     width: int,
 ) -> tuple[Ints, float]:
-    """The best label in each box of a grid over the states, and the next stage's `resolution`.
+    """The labels worth keeping, and the next stage's `resolution`.
 
-    That is the number of boxes along each axis. It adapts so that about `width` labels remain.
+    That is the number of boxes along each axis; it adapts so that about `width` labels remain. A
+    box keeps its best label for each option, unless switching from its very best is cheaper.
     """
-    axes = states.shape[1] + 2 * rules.shape[1]
-    position = np.empty((axes, len(alive)))
-    for axis in range(axes):
-        control, field = divmod(axis - states.shape[1], 2)
-        low, high = np.inf, -np.inf
-        for index, label in enumerate(alive):
-            value = states[label, axis] if control < 0 else rules[label, control, _LOCKED + field]
-            position[axis, index], low, high = value, min(low, value), max(high, value)
-        scale = 1 / (high - low) if high - low > 1e-9 * max(abs(low), abs(high)) else 0.0
-        for index in range(len(alive)):
-            position[axis, index] = (position[axis, index] - low) * scale
-
-    kept, keys = np.empty(len(alive), np.int64), np.empty(len(alive), np.int64)
-    bits = 2 + int(np.log2(len(alive)))
+    labels = len(option)
+    box_of, keys, leader = np.empty_like(option), np.empty_like(option), np.empty_like(option)
+    # The labels kept in a box form a linked list.
+    kept, first, following = np.empty_like(option), np.empty_like(option), np.empty_like(option)
+    bits = 2 + int(np.log2(labels))
     while True:
-        table, count = np.full(1 << bits, -1), 0
-        for index, label in enumerate(alive):
-            key = option[label]
-            for axis in range(axes):
-                key = (key * 1_000_003 + int(position[axis, index] * resolution)) * _SCRAMBLER
+        table, boxes = np.full(1 << bits, -1), 0
+        for label in range(labels):
+            key = 0
+            for axis in range(len(position)):
+                key = (key * 1_000_003 + int(position[axis, label] * resolution)) * _SCRAMBLER
             place = key >> (64 - bits) & (len(table) - 1)
             while table[place] >= 0 and keys[table[place]] != key:
                 place = (place + 1) & (len(table) - 1)
-            box = table[place]
-            if box < 0:
-                table[place], keys[count], kept[count] = count, key, label
-                count += 1
-            elif (violation[label], cost[label]) < (violation[kept[box]], cost[kept[box]]):
-                kept[box] = label
+            if table[place] < 0:
+                table[place], keys[boxes], leader[boxes], first[boxes] = boxes, key, label, -1
+                boxes += 1
+            box = box_of[label] = table[place]
+            if (violation[label], cost[label]) < (violation[leader[box]], cost[leader[box]]):
+                leader[box] = label
+        count = 0
+        for label in range(labels):
+            best = leader[box_of[label]]
+            if label != best and cost[label] >= cost[best] + jump[option[best], option[label]]:
+                continue
+            place = first[box_of[label]]
+            while place >= 0 and option[kept[place]] != option[label]:
+                place = following[place]
+            if place < 0:
+                kept[count], following[count] = label, first[box_of[label]]
+                first[box_of[label]], count = count, count + 1
+            elif (violation[label], cost[label]) < (violation[kept[place]], cost[kept[place]]):
+                kept[place] = label
         if count <= 1.5 * width:
             return kept[:count], min(resolution * (1.1 if count < width else 0.95), 1e6)
         resolution *= 0.7

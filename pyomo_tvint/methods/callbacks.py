@@ -74,7 +74,7 @@ class FunctionModel:
     def breach(self, values: Floats, columns: slice | Ints, options: Floats) -> Floats:
         return np.zeros((len(values), len(options)))
 
-    def stages(self, values: Floats, scale: Floats) -> None:
+    def stages(self, values: Floats, scale: Floats, multipliers: Floats) -> None:
         return None
 
     def explain_failure(self, values: Floats) -> str:

@@ -54,6 +54,12 @@ class Grid:
     def length(self) -> float:
         return float(self.edges[-1] - self.edges[0])
 
+    def duration(self, start: int, stop: int) -> float:
+        """The time between two edges; free of their rounding, if the widths have a common unit."""
+        span = float(self.edges[stop] - self.edges[start])
+        nominal = float(self.unit * self.weights[start:stop].sum())
+        return nominal if abs(nominal - span) <= self.tolerance else span
+
     def merged(self, starts: Ints) -> "Grid":
         """The coarser grid whose cells begin at the cells `starts` of this one."""
         edges = np.append(self.edges[starts], self.edges[-1])

@@ -70,7 +70,7 @@ def _best_shift(
     target[-1] = 1.0
     try:
         residual = system @ nnls(system, target)[0] - target
-    except (RuntimeError, np.linalg.LinAlgError):  # degenerate: single moves take over
+    except (RuntimeError, ValueError):  # degenerate: single moves take over
         return np.zeros(len(cells))
     return free - spread @ residual[:-1] * size / min(residual[-1], -1e-12)
 

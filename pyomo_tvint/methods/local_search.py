@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..compiled import Ints
-from ..errors import ModelError
+from ..compiled import Floats, Ints
+from ..errors import DivergenceError
 from .annealing import anneal
 from .beam import beam_search
 from .clock import Stop
@@ -21,10 +21,6 @@ _FEASIBLE_ROUNDS = 3
 _WEIGHT_GROWTH = 2.5
 
 
-class StartDiverged(ModelError):
-    """F is not finite at the start."""
-
-
 def solve_from(run: Run, schedule: Ints) -> Outcome:
     """Run the method from `schedule`, and return the best point however the run ends."""
     problem = run.problem
@@ -35,7 +31,7 @@ def solve_from(run: Run, schedule: Ints) -> Outcome:
         spread = _calibrate(run) if problem.is_constrained else 0.0
         point = run.measure(schedule)
         if point.merit == np.inf:
-            raise StartDiverged(problem.model.explain_failure(problem.values(schedule)))
+            raise DivergenceError(problem.model.explain_failure(problem.values(schedule)))
         # The constraints wait until they are broken, so that those that never bind cost nothing.
         point = descend_coarse_to_fine(run, groups, run.accept(point, "start"))
         if point.violation == 0:
@@ -86,25 +82,27 @@ def _calibrate(run: Run) -> float:
 
 
 def _enforce_constraints(run: Run, groups: list[Group], point: Point, spread: float) -> None:
-    """A beam search, an augmented Lagrangian, and then a search among feasible schedules only."""
-    run.penalty = Barrier()
-    for group in groups:
-        assert run.best is not None
-        best, found = run.best, beam_search(run, group, run.best)
-        if found.rank < best.rank:
-            run.accept(found, "beam search")
-    _relax_constraints(run, groups, point, spread)
-
+    """Beam searches around an augmented Lagrangian, then a search among feasible schedules only."""
+    _search_beams(run, groups, np.zeros(len(run.scale)))
+    _search_beams(run, groups, _relax_constraints(run, groups, point, spread))
     assert run.best is not None
-    run.penalty = Barrier()
     point = run.evaluate(run.best.schedule)
     if point.violation == 0:
         point = descend(run, groups, run.accept(point, "best feasible"))
     _explore(run, groups, point, constrained=True)
 
 
-def _relax_constraints(run: Run, groups: list[Group], point: Point, spread: float) -> None:
-    """Rounds of an augmented Lagrangian. J rises from one to the next, as the violation falls."""
+def _search_beams(run: Run, groups: list[Group], multipliers: Floats) -> None:
+    run.penalty = Barrier()
+    for group in groups:
+        assert run.best is not None
+        best, found = run.best, beam_search(run, group, run.best, multipliers)
+        if found.rank < best.rank:
+            run.accept(found, "beam search")
+
+
+def _relax_constraints(run: Run, groups: list[Group], point: Point, spread: float) -> Floats:
+    """The multipliers after rounds of an augmented Lagrangian, in each of which J rises."""
     assert run.best is not None
     to_beat = np.inf if run.best.violation else run.best.objective
     excess = np.maximum(point.constraints, 0.0) / run.scale
@@ -124,3 +122,4 @@ def _relax_constraints(run: Run, groups: list[Group], point: Point, spread: floa
         growth = _WEIGHT_GROWTH if point.violation > before.violation / 4 else 1.0
         multipliers = penalty.estimates(point.constraints)
         penalty = AugmentedLagrangian(multipliers, penalty.weight * growth, run.scale)
+    return penalty.gradient(point.constraints)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..compiled import Ints
-from ..errors import CrossCheckError, MemoryLimitError, ModelError
+from ..errors import CrossCheckError, DivergenceError, MemoryLimitError, ModelError
 from .clock import Clock, Stop
-from .local_search import StartDiverged, solve_from
+from .local_search import solve_from
 from .problem import Problem
 from .progress import progress_bar
 from .remote import run_remotely
@@ -51,17 +51,22 @@ def solve(
             return job(0, clock, on_iteration)
 
     # With no time at all a run only checks its start. That is the answer if nothing else arrives.
-    outcomes = {0: job(0, Clock(0.0))}
-    if outcomes[0].status is Status.INFEASIBLE:
-        return outcomes[0]
+    outcomes: dict[int, Outcome] = {}
+    failure: Exception | None = None
+    try:
+        outcomes[0] = job(0, Clock(0.0))
+        if outcomes[0].status is Status.INFEASIBLE:
+            return outcomes[0]
+    except DivergenceError as error:
+        failure = error
     stopped: Status | None = None
-    finished, failure = 0, None
+    finished = 0
     with clock.catching_interrupts(), progress_bar("starts", job.settings.starts) as advance:
         try:
             for index, result in _results(job, clock, executor):
                 advance()
                 if isinstance(result, Exception):
-                    failure = result
+                    failure = failure or result
                     continue
                 outcomes[index], finished = result, finished + 1
                 if on_start:
@@ -70,7 +75,7 @@ def solve(
                     stopped = result.status
         except Stop as stop:
             stopped = stop.status
-    if failure and not finished and not stopped:
+    if failure and not (finished or (stopped and outcomes)):
         raise failure
     ordered = [outcomes[index] for index in sorted(outcomes)]
     best = min(ordered, key=lambda outcome: outcome.point.rank if outcome.point else (np.inf,))
@@ -92,7 +97,7 @@ def _results(job: Job, clock: Clock, executor: Any) -> Iterator[tuple[int, Outco
         result: Outcome | Exception
         try:
             result = job(index, clock)
-        except StartDiverged as error:
+        except DivergenceError as error:
             logger.info("Start %d is skipped. %s", index, error)
             result = error
         except (CrossCheckError, MemoryLimitError, ModelError):

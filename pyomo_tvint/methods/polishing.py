@@ -26,17 +26,18 @@ def polish(run: Run, groups: list[Group], point: Point, evaluations: int = EVALU
     return point
 
 
-def _window(segments: Segments, cell: int) -> range:
-    """The switches nearest to `cell`."""
+def _timing_near(run: Run, point: Point, cell: int) -> Timing | None:
+    """`point` as a function of the switches nearest to `cell`, if it has any."""
+    segments = Segments.of(point.schedule)
     stop = len(segments.rows)
     first = max(1, min(int(np.searchsorted(segments.edges, cell)) - WINDOW // 2, stop - WINDOW))
-    return range(first, min(stop, first + WINDOW))
+    free = range(first, min(stop, first + WINDOW))
+    return Timing.of(run, point, segments, free) if free else None
 
 
 def _retime(run: Run, point: Point, cell: int) -> tuple[Point, Curvature | None]:
     """Optimize the switching times near `cell`. Also return the Hessian's kernel term there."""
-    while len((segments := Segments.of(point.schedule)).rows) > 1:
-        timing = Timing(run, point, segments, _window(segments, cell))
+    while timing := _timing_near(run, point, cell):
         curvature = timing.curvature()
         moved = optimize_times(timing, curvature)
         if not improves(moved, point):
@@ -101,10 +102,9 @@ def _try(
     for a Hessian of its own.
     """
     edited = run.evaluate(edit.applied_to(point.schedule))
-    segments = Segments.of(edited.schedule)
-    if edited.merit == np.inf or len(segments.rows) == 1:
+    timing = _timing_near(run, edited, edit.start)
+    if timing is None:
         return edited, curvature
-    timing = Timing(run, edited, segments, _window(segments, edit.start))
     borrowed = timing.curvature(curvature)
     if curvature is None or len(borrowed.places.keys() - curvature.places.keys()) > WINDOW // 4:
         curvature = borrowed  # the window has moved on

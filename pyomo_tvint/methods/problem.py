@@ -58,8 +58,11 @@ class Model(Protocol):
     def breach(self, values: Floats, columns: slice | Ints, options: Floats) -> Floats:
         """Like `Prices`, but by how much the constraints on the controls of one cell are broken."""
 
-    def stages(self, values: Floats, scale: Floats) -> Stages | None:
-        """The model by cells, if it has such a form, with the constraints divided by `scale`."""
+    def stages(self, values: Floats, scale: Floats, multipliers: Floats) -> Stages | None:
+        """The model by cells, if it has such a form, with the constraints divided by `scale`.
+
+        Until a constraint is due, what is known of it counts toward F, times its multiplier.
+        """
 
     def explain_failure(self, values: Floats) -> str:
         """Why F is not finite there."""

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled import Floats, Ints
+from ..errors import DivergenceError
 from .lattice import Region, best_edges, convexified
 from .run import Evaluator, improves
 from .segments import Segments
@@ -24,6 +25,8 @@ from .settings import Point
 # A Hessian costs one evaluation per switch, so this many switches move at a time.
 WINDOW = 48
 _MAX_STEPS = 40
+# Products of a few numbers up to this size do not overflow.
+_HUGE = 1e50
 # A trial goes on while this multiple of the predicted decrease would reach its goal.
 _OPTIMISM = 2.0
 
@@ -45,6 +48,19 @@ class Timing:
         )
         self._table = evaluator.price_table(point, range(rows.shape[1]), np.array(list(distinct)))
         self.slope, self.diagonal = self._derivatives()
+
+    @classmethod
+    def of(
+        cls, evaluator: Evaluator, point: Point, segments: Segments, free: range | None = None
+    ) -> "Timing | None":
+        """None where the simulation diverges, or so nearly that the derivatives are of no use."""
+        if not abs(point.merit) < _HUGE:
+            return None
+        try:
+            timing = cls(evaluator, point, segments, free)
+        except DivergenceError:
+            return None
+        return timing if np.all(np.abs([timing.slope, timing.diagonal]) < _HUGE) else None
 
     def _derivatives(self) -> tuple[Floats, Floats]:
         sides = np.clip([self.cells - 1, self.cells], 0, len(self._table) - 1)
@@ -97,9 +113,7 @@ class Timing:
             if edges[index - 1] <= edge <= edges[index + 1]:
                 cells = self.cells.copy()
                 cells[switch] = edge
-                point, segments = self.at(cells)
-                if point.merit < np.inf:
-                    moved = Timing(self.evaluator, point, segments, self.free)
+                if moved := Timing.of(self.evaluator, *self.at(cells), self.free):
                     column = (moved.slope - self.slope) / (
                         self._times[edge] - self._times[edges[index]]
                     )
@@ -179,9 +193,7 @@ def optimize_times(timing: Timing, curvature: Curvature, goal: float = np.inf) -
             continue
         shift = grid.edges[cells] - grid.edges[current.cells]
         point, segments = current.at(cells)
-        trial = None
-        if point.merit < np.inf:
-            trial = Timing(timing.evaluator, point, segments, timing.free)
+        if trial := Timing.of(timing.evaluator, point, segments, timing.free):
             hessian = _bfgs(hessian, shift, trial.slope - current.slope)
         if trial is not None and improves(point, best.point):
             best = current = trial
@@ -203,4 +215,5 @@ def _bfgs(hessian: Floats, shift: Floats, change: Floats) -> Floats:
         share = 0.8 * predicted / (predicted - seen)
         change, seen = share * change + (1 - share) * expected, 0.2 * predicted
     updated = hessian - np.outer(expected, expected) / predicted + np.outer(change, change) / seen
-    return updated + np.eye(len(shift)) * 1e-11 * np.trace(updated)
+    size = np.trace(updated)
+    return updated + np.eye(len(shift)) * 1e-11 * size if 0 < size < _HUGE else hessian

@@ -27,8 +27,9 @@ def diagnose(equations: Equations, values: Floats, block: int) -> str:
         if len(failed) == 0 or failed[0] >= places[0]:
             return (
                 f"Newton's method failed at the start{_culprits(equations, places)}. They may have "
-                "no solution there, or be singular, as a DAE of index 2 or more is. Initial values "
-                f"near the solution may help. {_ADVICE}"
+                "no solution there, or be singular, as is a DAE of index 2 or more, or a cyclic "
+                "store whose first level is not fixed. Initial values near the solution may help. "
+                f"{_ADVICE}"
             )
     if len(failed):
         return (

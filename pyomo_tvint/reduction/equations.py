@@ -146,12 +146,26 @@ class Equations:
         time = np.full(len(self.rows) + 1, -np.inf)
         np.maximum.at(time, rows, time_of_slot[slots])
         family = [-len(self.rows[row].constraint.parent_component()) for row in equalities]
+        reads = np.diff(self._incidence.indptr)[equalities]
         parents = [variable.parent_component() for variable in layout.variables]
         states = {id(p.get_state_var()) for p in parents if isinstance(p, DerivativeVar)}
         role = [0 if isinstance(p, DerivativeVar) else 1 if id(p) in states else 2 for p in parents]
         sizes = [-len(parent) for parent in parents]
         column_order = np.lexsort(np.array([sizes, role, -time_of_slot[layout.unknowns]]))
-        return np.lexsort(np.array([family, time[equalities]])), column_order
+        return np.lexsort(np.array([-reads, family, time[equalities]])), column_order
+
+    def _needs(self) -> Any:
+        """Entry (v, w) is set if the equation of the unknown v reads the unknown w."""
+        reader, read = self._incidence[self.ordering.rows].nonzero()
+        shape = (len(self.layout.variables),) * 2
+        return structure.pattern(self.ordering.columns[reader], read, shape)
+
+    @cached_property
+    def is_adrift(self) -> Bools:
+        """Which unknowns are free, or follow from one that is."""
+        is_free = np.zeros(len(self.layout.variables), bool)
+        is_free[self.free] = True
+        return structure.reachable(self._needs().T, is_free) if len(self.free) else is_free
 
     def check_free(self, rows: Ints, variables: Bools) -> None:
         """Refuse if `rows` or `variables` depend on a variable that no equation determines."""
@@ -159,9 +173,7 @@ class Equations:
             return
         needed = variables.copy()
         needed[self._incidence[rows].indices] = True
-        reader, read = self._incidence[self.ordering.rows].nonzero()
-        needs = structure.pattern(self.ordering.columns[reader], read, (len(needed),) * 2)
-        culprits = self.free[structure.reachable(needs, needed)[self.free]]
+        culprits = self.free[structure.reachable(self._needs(), needed)[self.free]]
         if len(culprits):
             variables_ = [self.layout.variables[column] for column in culprits]
             variables_.sort(key=lambda variable: (self.locate(variable).order, variable.name))

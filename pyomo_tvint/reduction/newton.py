@@ -38,6 +38,8 @@ _RESIDUAL_TOLERANCE = 4e-15
 _STEP_TOLERANCE = 1e-12
 # A step this small that does not contract is rounding noise.
 _NOISE_TOLERANCE = 1e-8
+# A step whose terms exceed the residual by this factor comes from a pivot that is only rounding.
+_SINGULAR = 1e11
 _FALLBACK_GUESSES = (1.0, 0.1, -1.0, 10.0, 1e-3, 300.0, 1e5)
 
 
@@ -142,6 +144,8 @@ def _iterate(program: Program, work: Workspace, block: int) -> bool:
         if (general or iteration == 0) and not _factor(program, work, block):
             return False
         _solve(program, work, block, step, False)
+        if iteration == 0 and _largest_term(program, work, block, step) > _SINGULAR * initial:
+            return False
         length = 0.0
         for k in range(size):
             work.base[k] = values[rows[first + k, UNKNOWN]]
@@ -184,6 +188,16 @@ def _residuals(program: Program, work: Workspace, block: int, into: Floats) -> f
         into[k] = work.values[program.code[rows[first + k, STOP] - 1, op.OUT]]
         total += abs(into[k])
     return total
+
+
+@kernel
+def _largest_term(program: Program, work: Workspace, block: int, vector: Floats) -> float:
+    """The largest product of an entry of the Jacobian and its entry of `vector`."""
+    first, largest = program.blocks[block, FIRST], 0.0
+    stop = program.rows[first + program.blocks[block, SIZE], ENTRIES]
+    for entry in range(np.uint64(program.rows[first, ENTRIES]), np.uint64(stop)):
+        largest = max(largest, abs(work.entries[entry] * vector[np.uint64(program.columns[entry])]))
+    return largest
 
 
 @kernel

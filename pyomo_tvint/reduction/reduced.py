@@ -1,7 +1,8 @@
 """A model's equations with today's data: parameters, fixed values, guesses and bounds."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import compress
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from ..compiled import Floats, Ints
+from ..compiled import Bools, Floats, Ints
 from ..errors import ModelError
 from .diagnosis import diagnose
 from .equations import Equations, check_continuous
@@ -34,6 +35,7 @@ class Violation(NamedTuple):
     name: str
     time: Any
     amount: float
+    depends_on_controls: bool
 
 
 class Assignments(NamedTuple):
@@ -81,7 +83,7 @@ class ReducedModel:
         given = np.array([self._variables[column].value for column in columns.tolist()], float)
         return np.where(np.isfinite(given), given, default).clip(*self._bounds[columns].T)
 
-    def _check_bounded_states(self, bounded: np.ndarray) -> None:
+    def _check_bounded_states(self, bounded: Bools) -> None:
         """A bound on a state makes it matter, except at an end point, which may be spare."""
         equations = self.equations
         if len(equations.free) and bounded.any():
@@ -123,7 +125,7 @@ class ReducedModel:
 
         general = (equations.side_is_steered & (equations.side_cell == 0))[origin]
         bounds, column = self._bound_inequalities()
-        steered = np.append(equations.is_steered, np.zeros(len(layout.fixed), bool))[column]
+        steered = self._of_variables(equations.is_steered & ~equations.is_adrift)[column]
         owners = [equations.component(row) for row in equations.side[origin[general]].tolist()]
         owners += [self._variables[index] for index in column[steered].tolist()]
         family_of: dict[str, int] = {}
@@ -146,6 +148,9 @@ class ReducedModel:
             diagnose=partial(diagnose, equations),
         )
 
+    def _of_variables(self, of_unknowns: Bools) -> Bools:
+        return np.append(of_unknowns, np.zeros(len(self.equations.layout.fixed), bool))
+
     def _side_inequalities(self) -> tuple[Inequalities, Ints]:
         """The side rows, an equality as two inequalities, and each one's index among them."""
         equations = self.equations
@@ -164,6 +169,32 @@ class ReducedModel:
         sign = 2.0 * upper - 1.0
         limit = sign * self._bounds[column, upper] + self._tolerances.inequality
         return Inequalities(self.equations.variable_slots()[column], sign, limit), column
+
+    def settled(self, simulate: Callable[[], Floats]) -> Floats:
+        """A simulation in which the free variables at the spare end point break no bound.
+
+        If their guesses do, they take the values of their neighbours in time.
+        """
+        equations, slots = self.equations, simulate()
+        if not self._adrift_out_of_bounds(slots).any():
+            return slots
+        places, slot_of = equations.locations, equations.variable_slots()
+        series = defaultdict(list)
+        for column in np.flatnonzero(~self._of_variables(equations.is_adrift)):
+            series[places[column].series].append(column)
+        for column in equations.free:
+            if others := series[places[column].series]:
+                distances = [abs(places[other].order - places[column].order) for other in others]
+                value = slots[slot_of[others[np.argmin(distances)]]]
+                self._initial[slot_of[column]] = value.clip(*self._bounds[column])
+        slots = simulate()
+        equations.check_free(np.zeros(0, int), self._adrift_out_of_bounds(slots))
+        return slots
+
+    def _adrift_out_of_bounds(self, slots: Floats) -> Bools:
+        bounds, column = self._bound_inequalities()
+        is_adrift = self.equations.is_adrift
+        return is_adrift & np.isin(np.arange(len(is_adrift)), column[bounds.excess(slots) > 0])
 
     def check_initial_conditions(self, slots: Floats) -> None:
         """Refuse equalities that contradict the others whatever the controls do."""
@@ -187,7 +218,8 @@ class ReducedModel:
         equations, found = self.equations, []
         sides, _ = self._side_inequalities()
         with self.assignments(slots).loaded() if len(equations.side) else nullcontext():
-            for row, limit in zip(equations.side.tolist(), sides.limit.tolist(), strict=False):
+            facts = equations.side, sides.limit, equations.side_is_steered
+            for row, limit, is_steered in zip(*(fact.tolist() for fact in facts), strict=False):
                 constraint, residual, is_equality = equations.rows[row]
                 try:
                     excess = _value(residual.args[0]) - _value(residual.args[1])
@@ -196,14 +228,15 @@ class ReducedModel:
                     excess = float(slots[equations.tape.results(np.array([row]))[0]])
                 if not (amount := abs(excess) if is_equality else excess) <= limit:
                     time = equations.locate(constraint).label
-                    found.append(Violation(constraint.name, time, amount))
+                    found.append(Violation(constraint.name, time, amount, is_steered))
         bounds, column = self._bound_inequalities()
-        excesses = bounds.excess(slots)
+        excesses, steered = bounds.excess(slots), self._of_variables(equations.is_steered)[column]
         for index in np.flatnonzero(excesses > 0):
             variable = self._variables[column[index]]
             name = f"the {'upper' if bounds.sign[index] > 0 else 'lower'} bound of {variable.name}"
             amount = float(excesses[index]) + self._tolerances.inequality
-            found.append(Violation(name, equations.locate(variable).label, amount))
+            time = equations.locate(variable).label
+            found.append(Violation(name, time, amount, bool(steered[index])))
         return sorted(found, key=lambda violation: -violation.amount)
 
 
@@ -219,8 +252,13 @@ def read_bounds(variables: Sequence[Any]) -> Floats:
 
 
 def _read_inputs(inputs: list[Any]) -> list[float]:
-    values = [pyo.value(leaf, exception=False) for leaf in inputs]
-    for leaf, value in zip(inputs, values, strict=True):
+    values = []
+    for leaf in inputs:
+        try:
+            value = pyo.value(leaf, exception=False)
+        except ArithmeticError as error:
+            raise ModelError(f"{leaf} cannot be evaluated ({error}). Check its data.") from None
         if not isinstance(value, int | float | np.number) or value != value:
             raise ModelError(f"{leaf} has no numeric value (it is {value}). Give it one.")
+        values.append(float(value))
     return values

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiled import Floats, Ints
-from ..errors import ModelError
+from ..errors import DivergenceError
 from ..methods.callbacks import CALLBACK_WORK, CALLBACK_WORK_PER_ARGUMENT
 from ..methods.problem import Prices, linear_prices
 from . import opcodes as op
@@ -112,7 +112,7 @@ class Simulator:
         differentiate(self.program, self._work, adjoint)
         gradient = adjoint[self.controls]
         if not np.isfinite(gradient).all():
-            raise ModelError(
+            raise DivergenceError(
                 "The gradient of the objective overflows, so the discretized dynamics are "
                 "unstable. Use more finite elements or an implicit scheme, or shorten the horizon."
             )
@@ -138,12 +138,13 @@ class Simulator:
             )
         return table.T
 
-    def stages(self, values: Floats, scale: Floats) -> StagedModel | None:
+    def stages(self, values: Floats, scale: Floats, multipliers: Floats) -> StagedModel | None:
         slots = self.slots_at(values).copy()
         work = Workspace.create(self.program, slots, self.hints, self._host.handle)
         slot, sign, limit = self.constraints
         scaled = Inequalities(slot, sign / scale, limit / scale)
-        return StagedModel.of(self.program, work, self.controls, self.objective, scaled)
+        outputs = self.objective, scaled, multipliers * scale
+        return StagedModel.of(self.program, work, self.controls, *outputs)
 
     def explain_failure(self, values: Floats) -> str:
         if self.diagnose is None:

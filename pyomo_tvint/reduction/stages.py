@@ -60,6 +60,7 @@ class StagedModel:
         controls: Ints,
         objective: int,
         constraints: Inequalities,
+        multipliers: Floats,
     ) -> "StagedModel | None":
         """None if the model has Python callbacks, or no small state."""
         if np.any(program.code[:, op.OPCODE] >= op.CALL):
@@ -74,6 +75,12 @@ class StagedModel:
         lifetime = np.where(stage >= 0, read_until - stage, 0).clip(0)
         if lifetime.sum() > _LARGEST_STATE * cells:
             return None
+        # Each multiplier is charged on the terms of its constraint, and refunded on their sum.
+        charge = np.zeros(len(stage))
+        np.add.at(charge, constraints.slot, multipliers * constraints.sign)
+        weight -= charge
+        _trace_back(program, block_at, work.values, stage, charge, np.full(len(stage), -1))
+        weight += charge
 
         state = np.repeat(np.arange(len(stage)), lifetime)
         age = np.arange(len(state)) - np.repeat(np.cumsum(lifetime) - lifetime, lifetime)
@@ -129,7 +136,7 @@ def _assign_stages(program: Program, stage: Ints) -> Ints:
 def _trace_back(
     program: Program, block_at: Ints, values: Floats, stage: Ints, weight: Floats, read_until: Ints
 ) -> np.ndarray:
-    """Move the objective's `weight` back through its sums, and mark the lines that must run."""
+    """Move `weight` back through sums, and mark the lines that must run."""
     code, is_kept = program.code, np.zeros(len(program.code), np.bool_)
     for line in range(len(code) - 1, -1, -1):
         opcode, a, b, out = code[line, 0], code[line, 1], code[line, 2], code[line, 3]

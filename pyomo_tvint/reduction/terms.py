@@ -18,7 +18,7 @@ from ..methods.callbacks import ArrayFunction
 class ScheduleTerm(NumericExpression):
     """A function of the cell values of the TVControl `block`."""
 
-    __slots__ = ("_substitutes", "block")
+    __slots__ = ("_args_", "block")
     PRECEDENCE = None
 
     def __init_subclass__(cls) -> None:
@@ -29,11 +29,11 @@ class ScheduleTerm(NumericExpression):
 
     def __init__(self, block: Any) -> None:
         self.block = block
-        self._substitutes: tuple[Any, ...] | None = None
+        self._args_: tuple[Any, ...] | None = None  # set only if the variables were replaced
 
     @property
     def args(self) -> Sequence[Any]:
-        return self._substitutes or self.block._cell_variables()
+        return self._args_ or self.block._cell_variables()
 
     def nargs(self) -> int:
         return len(self.args)
@@ -41,12 +41,12 @@ class ScheduleTerm(NumericExpression):
     def create_node_with_local_data(self, args: Sequence[Any], classtype: Any = None) -> Any:
         node = self._blank()
         if any(new is not old for new, old in zip(args, node.args, strict=True)):
-            node._substitutes = tuple(args)
+            node._args_ = tuple(args)
         return node
 
     @property
     def is_substituted(self) -> bool:
-        return self._substitutes is not None
+        return self._args_ is not None
 
     def _blank(self) -> "ScheduleTerm":
         return type(self)(self.block)
@@ -109,6 +109,10 @@ class BreaksRules(ScheduleTerm):
 
     def _apply_operation(self, result: Sequence[float]) -> float:
         return float(self.block._breaks_rules(self._cell_values(result)))
+
+    def _to_string(self, values: Any, verbose: Any, smap: Any) -> str:
+        rules = self.block._declaration.describe_rules()
+        return f"{super()._to_string(values, verbose, smap)[:-1]}, {rules})"
 
     def _is_fixed(self, values: Any) -> bool:
         return False
