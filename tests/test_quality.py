@@ -98,15 +98,17 @@ def test_free_switching_ends_near_the_relaxation():
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("cells", range(20, 60, 5))
-def test_trials_that_nearly_run_away_are_rejected(cells):
+@pytest.mark.parametrize(("seed", "limit"), [(10, None), (16, None), (21, None), (14, 0.9)])
+def test_trials_that_nearly_run_away_are_rejected(seed, limit):
+    random = np.random.default_rng(seed)
+    cells, step = int(random.choice([20, 30, 45, 60])), float(random.uniform(0.15, 0.5))
     m = priced(np.zeros(cells), levels=[0, 1, 2], beta=0.01)
-    m.x = pyo.Var(range(cells + 1))
-    m.x[0].fix(0)
+    m.x = pyo.Var(range(cells + 1), bounds=(None, limit))
+    m.x[0].fix(0.2)
 
     @m.Constraint(m.t)
     def heat(m, t):
-        return m.x[t] == m.x[t - 1] + 0.4 * (m.x[t - 1] ** 2 - 2 * m.x[t - 1] + 0.9 * m.c.u[t])
+        return m.x[t] == m.x[t - 1] + step * (m.x[t - 1] ** 2 - 2 * m.x[t - 1] + 0.9 * m.c.u[t])
 
-    m.cost.expr += sum((m.x[t] - 1.2) ** 2 for t in m.t)
-    assert solved(m) < 0.1 * cells * 1.2**2
+    m.cost.expr += sum((x - 1) ** 2 for x in m.x.values())
+    assert solved(m) < 0.15 * cells

@@ -14,11 +14,12 @@ from .options import Options
 from .solving import describe_violations
 
 _IMPROVEMENTS_SHOWN = 5
+_HEADER = ("control", "time", "jump", "gradient", "resolution", "finding")
 
 
 @dataclass(repr=False)
 class OptimalityReport(Findings):
-    """The report of `check_optimality`. For a maximization it speaks of the negated objective."""
+    """The report of `check_optimality`. For a maximization, the Hessian is the negated one."""
 
     @property
     def optimal(self) -> bool:
@@ -37,21 +38,13 @@ class OptimalityReport(Findings):
         return self.optimal
 
     def __str__(self) -> str:
-        width = max([len(switch.control) for switch in self.switches], default=0) + 1
         if self.failures and not self.switches and not self.improvements:
             return self.verdict
         lines = [f"Switches: {len(self.switches)}"]
         if self.switches:
-            lines.append(
-                f"  {'':<{width}}{'time':>12}  {'jump':<10}"
-                f"{'gradient':>11}{'resolution':>12}  finding"
-            )
-        for switch in self.switches:
-            lines.append(
-                f"  {switch.control:<{width}}{_short(switch.time):>12}  "
-                f"{' -> '.join(map(str, switch.jump)):<10}"
-                f"{switch.gradient:>11.2e}{switch.resolution:>12.2e}  {_finding(switch)}"
-            )
+            rows = [_HEADER, *map(_row, self.switches)]
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            lines += [f"  {'  '.join(map(str.rjust, row[:-1], widths))}  {row[-1]}" for row in rows]
         if self.least_eigenvalue is not None:
             lines.append(
                 f"Least eigenvalue of the switching-time Hessian: {self.least_eigenvalue:.3e}"
@@ -69,6 +62,12 @@ class OptimalityReport(Findings):
 
 def _short(time: object) -> str:
     return f"{time:.6g}" if isinstance(time, float) else str(time)
+
+
+def _row(switch: Switch) -> tuple[str, ...]:
+    figures = f"{switch.gradient:.2e}", f"{switch.resolution:.2e}"
+    jump = " -> ".join(map(str, switch.jump))
+    return switch.control, _short(switch.time), jump, *figures, _finding(switch)
 
 
 def _finding(switch: Switch) -> str:
@@ -112,7 +111,7 @@ def check_optimality(model: Any, **options: Any) -> OptimalityReport:
             raise ModelError(problem.model.explain_failure(problem.values(schedule)))
         cells = instance.cells[timeline.ports[0]]
         found = examine(evaluator, point, [*cells.starts, cells.ends[-1]])
-        report.switches += found.switches
+        report.switches += [s._replace(gradient=instance.sign * s.gradient) for s in found.switches]
         report.improvements += found.improvements
         report.failures += found.failures
         eigenvalues = [

@@ -20,8 +20,9 @@ class AugmentedLagrangian:
         return np.maximum(0.0, self.multipliers + self.weight * constraints / self.scale)
 
     def value(self, constraints: Floats) -> float:
-        estimates = self.estimates(constraints)
-        return float(estimates @ estimates) / (2 * self.weight)
+        with np.errstate(over="ignore"):  # a trial that nearly diverges gets inf, and is rejected
+            estimates = self.estimates(constraints)
+            return float(estimates @ estimates) / (2 * self.weight)
 
     def gradient(self, constraints: Floats) -> Floats:
         return self.estimates(constraints) / self.scale
