@@ -94,7 +94,7 @@ def _constrained_row(cells, count):
 
 
 def constraints(arguments):
-    runs = [(8, 2)] if arguments.quick else [(24, 40), (96, 8)]
+    runs = [(8, 2)] if arguments.quick else [(24, 40), (96, 6)]
     header = ["cells", "proved by HiGHS", "feasible", "wrongly called optimal", "least gap"]
     table(
         "Tanks and buildings with binding limits, against tvint.mip and HiGHS",

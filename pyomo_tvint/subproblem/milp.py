@@ -95,7 +95,8 @@ class Milp:
 
         def run() -> None:
             highs.run()
-            highs.resetThreadScheduler(False)  # the scheduler belongs to this thread
+            # The scheduler belongs to this thread. Older releases call it global.
+            (getattr(highs, "resetThreadScheduler", None) or highs.resetGlobalScheduler)(False)
 
         highs.HandleUserInterrupt = True
         worker = threading.Thread(target=run)
