@@ -72,19 +72,23 @@ def _advance(
     Each new layer lies `spacing` before the last, and the final one at offset 0. With a `spacing`
     of 0 the work is in place, which is safe because the budgets are taken from the top down.
     """
-    start, stop = cells
-    if additive:
-        _advance_by_sweeps(cost[start:stop], usage[start:stop], jump, layers, width, spacing)
+    cost, usage = cost[cells[0] : cells[1]], usage[cells[0] : cells[1]]
+    if not additive:
+        _advance_over_pairs(cost, usage, jump, layers, width, spacing)
+    elif len(jump) == 2:  # Numba compiles a literal in, and the short loops over it vanish
+        _advance_by_sweeps(cost, usage, jump, layers, width, spacing, 2)
+    elif len(jump) == 3:
+        _advance_by_sweeps(cost, usage, jump, layers, width, spacing, 3)
     else:
-        _advance_over_pairs(cost[start:stop], usage[start:stop], jump, layers, width, spacing)
+        _advance_by_sweeps(cost, usage, jump, layers, width, spacing, len(jump))
 
 
 @kernel
 def _advance_by_sweeps(
-    cost: Floats, usage: Ints, jump: Floats, layers: Floats, width: int, spacing: int
+    cost: Floats, usage: Ints, jump: Floats, layers: Floats, width: int, spacing: int, options: int
 ) -> None:
     """Levels on a line: the minimum over the next level is a distance transform."""
-    cells, options = cost.shape
+    cells = len(cost)
     for step in range(cells):
         cell, row = np.uint64(cells - 1 - step), (cells - 1 - step) * spacing
         for option in range(options):

@@ -14,6 +14,7 @@ from .problem import Backend, Limits, Subproblem, Switching, Transitions
 
 BACKENDS: dict[str, Backend] = {"dp": Bellman, "milp": Milp}
 _LARGEST_INTEGER = 2**53
+_BLOCK = 64
 
 
 def solve_subproblem(
@@ -154,7 +155,10 @@ def _tabulate(
         if levels[index] != value or not abs(slope) < np.inf:
             return cell, cost, usage, path
         path[cell] = index
+    for start in range(0, cells, _BLOCK):  # a loop over two or three options would be all overhead
         for option in range(options):
-            cost[cell, option] = slope * (levels[option] - value)
-            usage[cell, option] = steps[index, option]
+            level, distance = float(levels[option]), steps[option]
+            for place in range(np.uint64(start), np.uint64(min(cells, start + _BLOCK))):
+                cost[place, option] = slopes[place] * (level - centre[place])
+                usage[place, option] = distance[np.uint64(path[place])]
     return -1, cost, usage, path

@@ -1,7 +1,6 @@
 """What a subproblem is, and what a back end must do with it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,8 +11,7 @@ from ..errors import MemoryLimitError
 NO_LEVEL = -1
 
 
-@dataclass(frozen=True)
-class Switching:
+class Switching(NamedTuple):
     """What one control pays for a switch, and the rules that it obeys.
 
     Attributes
@@ -50,7 +48,7 @@ class Switching:
         """Whether the next level depends on more than the present one."""
         return self.reach is not None or self.max_switches is not None
 
-    def count(self, levels: Ints) -> int:
+    def switches(self, levels: Ints) -> int:
         """The number of switches in a sequence of level indices."""
         first = self.previous not in (NO_LEVEL, levels[0])
         return int(np.count_nonzero(np.diff(levels))) + first
@@ -103,9 +101,9 @@ class Transitions:
             self.jump = np.sum([c.jump.take(k, 0).take(k, 1) for c, k in pairs], axis=0)
             self.entry = np.sum([c.entry[k] for c, k in pairs], axis=0)
         self._uncounted: Transitions | None = None
-        if any(control.max_switches is not None for control in controls):
+        if self.has_memory and any(control.max_switches is not None for control in controls):
             self._uncounted = Transitions(
-                [replace(c, max_switches=None) for c in controls], options
+                [c._replace(max_switches=None) for c in controls], options
             )
 
     @property
@@ -115,7 +113,7 @@ class Transitions:
 
     def within_switch_limits(self, path: Ints) -> bool:
         return all(
-            control.max_switches is None or control.count(levels[path]) <= control.max_switches
+            control.max_switches is None or control.switches(levels[path]) <= control.max_switches
             for control, levels in zip(self.controls, self.options.T, strict=True)
         )
 
