@@ -12,7 +12,7 @@
 [(1, 1, 0), (2, 6, 2), (7, 7, 0)]
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,8 +21,6 @@ import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 from pyomo.core.base.block import BlockData, CustomBlock, ScalarCustomBlockMixin
-from pyomo.core.base.component import Component, ComponentData
-from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.set import SetData
 from pyomo.core.expr.numeric_expr import ProductExpression
 
@@ -33,20 +31,13 @@ from ..methods.segments import Segments
 from ..reduction.terms import BreaksRules, Functional, TotalVariation
 from ..subproblem.linear import integer_levels
 from ..subproblem.problem import NO_LEVEL
+from .arguments import arguments_of, stored
 from .cells import cells_of, is_discretized
 from .declaration import RULES, Declaration, blaming
 
 
 def _rule(name: str, doc: str) -> property:
     return property(lambda block: getattr(block._declaration, name), doc=doc)
-
-
-def _stored(name: str, given: Any) -> Any:
-    """An argument in a form that can be read again and again, as a generator cannot."""
-    if name == "forbidden" and isinstance(given, Iterable):
-        return list(given)
-    is_table = isinstance(given, IndexedComponent) and given.is_indexed()
-    return dict(given.items()) if name == "min_dwell" and is_table else given
 
 
 class TVControlData(BlockData):
@@ -63,7 +54,7 @@ class TVControlData(BlockData):
         if name not in RULES:
             super().__setattr__(name, value)
         elif self.component("mip") is None:
-            setattr(self._declaration, name, _stored(name, value))
+            setattr(self._declaration, name, stored(name, value))
         else:
             raise ModelError(
                 f"{self.name}.{name} cannot change after tvint.mip. Change the original model, "
@@ -154,11 +145,7 @@ class TVControlData(BlockData):
         return Functional(self, fun)
 
     def _build(self, *index: Any) -> None:
-        component = self.parent_component()
-        given = {
-            name: _stored(name, _for_member(component, self.index(), name))
-            for name in component._arguments
-        }
+        given = arguments_of(self.parent_component(), self.index())
         time = given.pop("time")
         with blaming(self.name):
             if not isinstance(time, SetData) or not time.isfinite() or not time.isordered():
@@ -224,36 +211,6 @@ class TVControlData(BlockData):
 
 def _by_component(table: list[Any], block: Any, *index: Any) -> Any:
     return table[index[-1]]
-
-
-def _for_member(component: Any, index: Any, name: str) -> Any:
-    """One member's share of an argument, which may be a rule, a dict or an indexed component."""
-    given = component._arguments[name]
-    if callable(given) and not hasattr(given, "is_expression_type") and not _is_component(given):
-        indices = () if index is None else index if type(index) is tuple else (index,)
-        return given(component.parent_block(), *indices)
-    if not component.is_indexed() or not isinstance(given, Mapping | IndexedComponent):
-        return given
-    if not isinstance(given, Mapping):
-        return given[index] if given.is_indexed() else given
-    strangers = [key for key in given if key not in component.index_set()]
-    if name == "min_dwell" and not any(isinstance(entry, Mapping) for entry in given.values()):
-        for member in component.index_set():
-            levels = integer_levels(_for_member(component, member, "levels"))
-            if all(key in Declaration(levels, 0).labels for key in given):
-                return given
-    if strangers and name not in ("time", "levels", "beta"):
-        raise ModelError(
-            f"{component.name}: the dict {name} has the key {strangers[0]!r}, which is not one of "
-            f"the block's indices{' or levels' if name == 'min_dwell' else ''}."
-        )
-    if index not in given and name in ("time", "levels", "beta"):
-        raise ModelError(f"{component.name}: the dict {name} has no entry for the index {index!r}.")
-    return given.get(index, 1 if name == "norm" else None)
-
-
-def _is_component(given: Any) -> bool:
-    return isinstance(given, Component | ComponentData)
 
 
 # Pyomo's declare_custom_block writes these three classes, but gives them no keyword arguments.
