@@ -40,7 +40,7 @@ def _enumeration_row(count, starts):
 
 
 def quality(arguments):
-    sizes, count, starts = ([32], 1, 2) if arguments.quick else ([256, 1024, 4096], 10, 32)
+    sizes, count, starts = ([512], 1, 2) if arguments.quick else ([256, 1024, 4096], 10, 32)
     _solve(small_nonlinear(0)[0])
     header = ["problem", "cells", "from u = 0", "s", f"median of {count} random starts", "worst"]
     table(

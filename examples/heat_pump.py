@@ -1,8 +1,10 @@
 """A three-stage heat pump keeps a building comfortable at the least cost.
 
 The day is planned once, and then run in closed loop against weather that the forecast missed.
-All data is synthetic.
+All data is synthetic. The hours to run may be given on the command line.
 """
+
+import sys
 
 import numpy as np
 import pyomo.environ as pyo
@@ -89,6 +91,6 @@ if __name__ == "__main__":
     for first, last, stage in model.pump.segments():
         print(f"  {first * STEP:5.2f} h to {(last + 1) * STEP:5.2f} h: stage {stage}")
 
-    stages, temperatures = zip(*closed_loop(model, solver), strict=True)
+    stages, temperatures = zip(*closed_loop(model, solver, *map(int, sys.argv[1:])), strict=True)
     print(f"In closed loop: {''.join(map(str, stages))}")
     print(f"The air stayed between {min(temperatures):.2f} and {max(temperatures):.2f} degrees.")

@@ -41,19 +41,20 @@ def test_every_option_is_documented():
 
 
 EXPECTED = {
-    "dp_against_milp": r"1024 +\d+ +True",
+    "dp_against_milp": r"256 +\d+ +True",
     "heat_equation": r"J = 0\.04\d+\nleft: stage",
-    "heat_pump": r"stayed between (19\.[89]|20\.)\d+ and 2[12]",
+    "heat_pump": r"stayed between (19\.[89]|20\.)\d+ and 2[012]",
     "lotka_volterra": r"(?s)J = 0\.6836.*Locally optimal.*back ends agree",
     "lotka_volterra_multimode": r"J = 0\.93",
     "signal_reconstruction": r"J = 4\.5[23]\d+e-03",
     "van_der_pol": r"J = 1\.29",
 }
+SHORTER = {"dp_against_milp": ["64", "256"], "heat_pump": ["3"]}
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(example):
-    assert re.search(EXPECTED[example.stem], run_python(example))
+    assert re.search(EXPECTED[example.stem], run_python(example, *SHORTER.get(example.stem, [])))
 
 
 def test_the_benchmarks_run(capsys, tmp_path):

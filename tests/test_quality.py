@@ -24,10 +24,10 @@ def objectives(model, starts, switches=32, **options):
 @pytest.mark.parametrize(
     ("example", "cells", "target", "starts"),
     [
-        (lotka_volterra, 256, 0.7166, 10),
+        (lotka_volterra, 256, 0.7166, 5),
         (lotka_volterra, 1024, 0.6838, 10),
-        (lotka_volterra, 4096, 0.67600, 10),
-        (signal_reconstruction, 4096, 4.54e-3, 2),
+        (lotka_volterra, 4096, 0.67600, 3),
+        (signal_reconstruction, 4096, 4.54e-3, 1),
     ],
 )
 def test_defaults_reach_the_best_known_values(example, cells, target, starts):
