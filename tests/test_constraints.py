@@ -172,3 +172,12 @@ def test_the_tolerance_goes_to_the_terminal_equality_and_not_to_the_dynamics():
         m.rows.add(m.x[t] == m.x[t - 1] + m.c.u[t])
     solved(m, equality_tolerance=0.4)
     assert m.x[4].value == 2
+
+
+def test_a_boundary_value_problem_has_no_stages():
+    m = tracking("LAGRANGE-RADAU")
+    m.x[0].unfix()
+    m.cycle = pyo.Constraint(expr=m.x[0] == m.x[3])
+    instance = Instance(m, Options().tolerances())
+    model = instance.simulator(0, instance.start)
+    assert model.stages(np.zeros((12, 1)), np.zeros(0), np.zeros(0)) is None

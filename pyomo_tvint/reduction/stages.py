@@ -62,7 +62,7 @@ class StagedModel:
         constraints: Inequalities,
         multipliers: Floats,
     ) -> "StagedModel | None":
-        """None if the model has Python callbacks, or no small state."""
+        """None if the model has Python callbacks, or no small state that advances through time."""
         if np.any(program.code[:, op.OPCODE] >= op.CALL):
             return None
         cells = len(controls)
@@ -74,6 +74,10 @@ class StagedModel:
         is_kept = _trace_back(program, block_at, work.values, stage, weight, read_until)
         lifetime = np.where(stage >= 0, read_until - stage, 0).clip(0)
         if lifetime.sum() > _LARGEST_STATE * cells:
+            return None
+        # A boundary-value problem is one block, which every label would solve at the last stage.
+        implicit = stage[program.code[block_at != _NO_BLOCK, op.OUT]]
+        if cells > 2 and np.count_nonzero(implicit == cells - 1) > len(program.code) / 2:
             return None
         # Each multiplier is charged on the terms of its constraint, and refunded on their sum.
         charge = np.zeros(len(stage))
