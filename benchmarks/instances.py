@@ -1,5 +1,6 @@
 """Families of subproblems, each a list of the arguments of `solve_subproblem`."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +90,7 @@ def recorded(name, cells, count):
             cases.append(Case(self.slopes, self.current, levels, control.beta, budget))
             return super().solve(budget)
 
-    solve_instance(instance, options.settings("tr", Recording), Clock(), Log([]))
+    solve_instance(instance, replace(options.settings("tr"), backend=Recording), Clock(), Log([]))
     return [cases[index] for index in np.unique(np.linspace(0, len(cases) - 1, count).astype(int))]
 
 

@@ -94,11 +94,10 @@ class Options(SolverConfig):
                     options[name] = value
         return options
 
-    def settings(self, method: str, backend: Backend | None = None) -> Settings:
-        """What the methods need to know. A `backend` takes the place of the chosen one."""
+    def settings(self, method: str) -> Settings:
         return Settings(
             method=method,
-            backend=backend or self._backend(),
+            backend=self._backend(),
             radius=self.radius,
             max_iter=self.max_iter,
             refine=self.refine,
