@@ -1,11 +1,9 @@
 """The phases that search near one schedule."""
 
-from contextlib import AbstractContextManager
-
 import numpy as np
 
 from ..problem.iterate import Iterate
-from .augmented_lagrangian import price_constraints
+from ..problem.segments import Segments
 from .merit import BARRIER, OBJECTIVE, Merit
 from .optimality import examine
 from .polishing.annealing import anneal
@@ -13,9 +11,9 @@ from .polishing.polish import polish
 from .run import Run, is_notable
 from .steps.descent import descend, descend_coarse_to_fine
 
-_CANDIDATES = 3  # roundings, which differ in their number of switches
 # The patience and the most work. A linear model has HiGHS to follow, and an NLP is dear.
 _FOR_LINEAR, _FOR_NLP, _FOR_SIMULATION = (1.5e8, 4e8), (2.5e9, 1e10), (1e9, 5e9)
+_TRIALS_PER_SEGMENT = 12  # about what the optimality report takes
 _MOST_ANNEALINGS = 12  # each takes about half a second
 
 
@@ -29,25 +27,14 @@ def search_without_constraints(run: Run, best: Iterate) -> None:
         run.candidates.append(iterate)
 
 
-def descend_from_roundings(run: Run, best: Iterate) -> None:
-    merit, is_elastic = run.exact_penalty, run.problem.model.is_elastic
-    distinct = {iterate.schedule.tobytes(): iterate for iterate in run.candidates}
-    if not distinct and run.problem.model.is_elastic and best.objective < np.inf:
-        distinct[b""] = best  # without a relaxation, the descent begins at the start
-    count = 1 if run.equations.whole.is_linear else _CANDIDATES
-    for iterate in sorted(distinct.values(), key=merit)[:count]:
-        if is_elastic:
-            _improve(run, merit, iterate)
-        elif not run.is_binding:
-            search_without_constraints(run, iterate)
-    if run.is_binding and not is_elastic:
-        price_constraints(run, run.best)
-
-
 def polish_the_best(run: Run, best: Iterate) -> None:
-    merit = run.exact_penalty if run.problem.model.is_elastic else BARRIER
+    merit: Merit = BARRIER
+    if run.problem.model.is_elastic:  # a rounding that is nearly feasible may be the better start
+        merit = run.exact_penalty
+        best = min([best, *run.candidates], key=merit)
     if merit(best) < np.inf and best is not run.polished:
-        _improve(run, merit, best)
+        with run.allowing(*_allowance(run)):
+            run.polished = polish(run, merit, descend(run, merit, best))
 
 
 def anneal_the_best(run: Run, best: Iterate) -> None:
@@ -66,20 +53,18 @@ def settle(run: Run, best: Iterate) -> None:
     edges: list[object] = list(range(run.problem.grid.cells + 1))
     if best.violation or run.gap() <= best.precision:
         return
+    trials = _TRIALS_PER_SEGMENT * len(Segments.of(best.schedule).rows)
+    if trials * run.problem.model.work > _allowance(run)[0]:
+        return  # it could not finish even once
     run.is_binding = True
-    with _allowance(run):
+    with run.allowing(*_allowance(run)):
         while examine(run, best, edges).failures and BARRIER.improves(run.best, best):
             best = run.accept(run.best, "switching times")
     if BARRIER.improves(run.best, best):
         run.accept(run.best, "switching times")
 
 
-def _improve(run: Run, merit: Merit, iterate: Iterate) -> None:
-    with _allowance(run):
-        run.polished = polish(run, merit, descend(run, merit, iterate))
-
-
-def _allowance(run: Run) -> AbstractContextManager[None]:
+def _allowance(run: Run) -> tuple[float, float]:
     if not run.problem.model.is_elastic:
-        return run.allowing(*_FOR_SIMULATION)
-    return run.allowing(*(_FOR_LINEAR if run.equations.whole.is_linear else _FOR_NLP))
+        return _FOR_SIMULATION
+    return _FOR_LINEAR if run.equations.whole.is_linear else _FOR_NLP

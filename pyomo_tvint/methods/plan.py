@@ -14,13 +14,7 @@ from .equation_problem import EquationProblem
 from .finishing.finish import finish
 from .finishing.linearized import step_on_linearization
 from .fleet.decompose import decompose
-from .local_search import (
-    anneal_the_best,
-    descend_from_roundings,
-    polish_the_best,
-    search_without_constraints,
-    settle,
-)
+from .local_search import anneal_the_best, polish_the_best, search_without_constraints, settle
 from .polishing.polish import loss_to_the_grid
 from .relaxation.relax_and_round import relax_and_round
 from .run import Run
@@ -58,35 +52,36 @@ def _search(run: Run, is_linear: bool, is_plain: bool) -> Iterator[Phase]:
     if not has_decisions and run.best.objective < np.inf:
         yield search_without_constraints
     is_hard = run.is_binding or run.best.objective == np.inf or (run.has_diverged and not is_plain)
-    is_coarse = settings.polish and not (is_hard or is_linear) and _is_coarse(run)
-
+    is_rough = settings.polish and (is_hard or (not is_linear and _is_coarse(run)))
     if isinstance(problem, EquationProblem):
-        size = len(problem.whole.lower) + len(problem.whole.row_lower)
-        is_barred = is_plain or not problem.may_relax
-        is_dear = is_barred or settings.relax is False or (size > _LARGE_NLP and not is_linear)
-        if run.is_binding and is_dear and not has_decisions:
-            yield price_constraints
-        is_needed = (
-            has_decisions or run.best.objective == np.inf or (run.best.violation and not is_barred)
-        )
-        if (is_hard and (is_needed or not is_dear)) if settings.relax is None else settings.relax:
-            yield relax_and_round
-        if run.is_binding or (
-            settings.polish and (is_hard or is_coarse) and problem.grid.cells > _TINY
-        ):
-            yield search_through_time
-        if (run.has_rounded or has_decisions) and not (run.is_binding and run.has_searched):
-            if not problem.has_cell_problems:
-                yield descend_from_roundings
-            if not is_linear and (run.best.violation or problem.has_cell_problems):
-                yield step_on_linearization
-
-    if (is_hard or is_coarse or run.is_binding) and not (
-        is_linear and (has_decisions or run.has_searched)
-    ):
+        yield from _search_by_equations(run, is_plain, is_hard, is_rough)
+    if (is_hard or is_rough or run.has_rounded) and not (is_linear and run.has_searched):
         yield polish_the_best
-        if settings.polish and not has_decisions and (run.is_binding or not run.has_searched):
+        if settings.polish and not (has_decisions or run.has_searched):
             yield anneal_the_best
+
+
+def _search_by_equations(
+    run: Run, is_plain: bool, is_hard: bool, is_rough: bool
+) -> Iterator[Phase]:
+    problem, relax, whole = run.equations, run.settings.relax, run.equations.whole
+    has_decisions, is_barred = problem.model.is_elastic, is_plain or not problem.may_relax
+    is_large = len(whole.lower) + len(whole.row_lower) > _LARGE_NLP and not whole.is_linear
+    is_dear = is_barred or is_large or relax is False
+    if run.is_binding and is_dear and not has_decisions:
+        yield price_constraints  # its multipliers guide the beam in place of the relaxation's
+    if relax is None:
+        is_lost = run.best.objective == np.inf or (run.best.violation > 0 and not is_barred)
+        relax = is_hard and (has_decisions or is_lost or not is_dear)
+    if relax:
+        yield relax_and_round
+    if run.is_binding or (is_rough and problem.grid.cells > _TINY):
+        yield search_through_time
+    if run.is_binding and not run.has_searched and (run.has_rounded or has_decisions):
+        if not has_decisions:
+            yield price_constraints
+        if not whole.is_linear and (run.best.violation or problem.has_cell_problems):
+            yield step_on_linearization
 
 
 def _is_coarse(run: Run) -> bool:

@@ -53,7 +53,7 @@ class Run(Evaluator):
     best
         The best iterate. Its J is inf until there is one.
     candidates, polished
-        Other iterates that are worth a descent, and the last one that needs none.
+        Other iterates that a descent may start from, and the last one that needs none.
     is_binding
         Whether the constraints must be reckoned with.
     has_rounded, has_searched

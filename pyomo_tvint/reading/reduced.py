@@ -46,10 +46,17 @@ class ReducedModel:
         in_cell = cells[origin] >= 0
         code = equations.tape.instructions(reduction.side[cells >= 0])
 
-        general = (reduction.side_is_steered & (reduction.side_cell == 0))[origin]
+        is_steered, side_is_steered = (
+            reduction.is_steered & ~reduction.is_adrift,
+            reduction.side_is_steered,
+        )
+        if self._has_decisions:
+            is_steered = reduction.is_steered | reduction.is_adrift
+            side_is_steered = side_is_steered | (equations.incidence @ is_steered)[reduction.side]
+            is_steered[reduction.free] = False
+        general = (side_is_steered & (reduction.side_cell == 0))[origin]
         rows = reduction.side[origin[general]]
         bounds, column = self.bound_inequalities()
-        is_steered = reduction.is_steered & (self._has_decisions | ~reduction.is_adrift)
         steered = self.of_variables(is_steered)[column]
         owners = [equations.component(row) for row in rows.tolist()]
         owners += [self.data.variables[index] for index in column[steered].tolist()]

@@ -89,10 +89,26 @@ class Reduction:
 
     @cached_property
     def roles(self) -> Roles:
-        """An equality carries a state on from one time to the next; a ramp only limits a load."""
+        series, repeats = self._series
+        is_state = self._is_carried | np.array(
+            [
+                isinstance(v.parent_component(), DerivativeVar)
+                for v in self.equations.layout.variables
+            ],
+            bool,
+        )
+        is_linking = repeats.getnnz(axis=1) > 0
+        is_linking[self.ordering.rows[is_state[self.ordering.columns]]] = True
+        controls = self.equations.layout.controls.stop - 1, 0
+        return Roles(
+            np.pad(series, controls, constant_values=-1), np.pad(is_state, controls), is_linking
+        )
+
+    @cached_property
+    def _series(self) -> tuple[Ints, Any]:
+        """Each unknown's series in time, or -1; and by row, those that it reads at several times."""
         equations, numbers = self.equations, dict[Any, int]()
-        variables = equations.layout.variables
-        places = equations.locations[: len(variables)]
+        places = equations.locations[: len(equations.layout.variables)]
         series = np.array(
             [
                 numbers.setdefault(p.series, len(numbers)) if p.order > -np.inf else -1
@@ -102,20 +118,16 @@ class Reduction:
         )
         rows, columns = equations.incidence[:-1].nonzero()
         pairs = rows[series[columns] >= 0], series[columns][series[columns] >= 0]
-        repeats = (
-            sparse.csr_matrix((np.ones(len(pairs[0])), pairs), (len(equations.rows), len(numbers)))
-            > 1
+        counts = sparse.csr_matrix(
+            (np.ones(len(pairs[0])), pairs), (len(equations.rows), len(numbers))
         )
-        is_state = np.isin(series, repeats[equations.is_equality[:-1]].indices)
-        is_state |= np.array(
-            [isinstance(v.parent_component(), DerivativeVar) for v in variables], bool
-        )
-        is_linking = repeats.getnnz(axis=1) > 0
-        is_linking[self.ordering.rows[is_state[self.ordering.columns]]] = True
-        controls = equations.layout.controls.stop - 1, 0
-        return Roles(
-            np.pad(series, controls, constant_values=-1), np.pad(is_state, controls), is_linking
-        )
+        return series, counts > 1
+
+    @property
+    def _is_carried(self) -> Bools:
+        """An equality carries a state on from one time to the next; a ramp only limits a load."""
+        series, repeats = self._series
+        return np.isin(series, repeats[self.equations.is_equality[:-1]].indices)
 
     @cached_property
     def _times(self) -> Any:
@@ -138,6 +150,8 @@ class Reduction:
         parents = [variable.parent_component() for variable in self.equations.layout.variables]
         states = {id(p.get_state_var()) for p in parents if isinstance(p, DerivativeVar)}
         role = [0 if isinstance(p, DerivativeVar) else 1 if id(p) in states else 2 for p in parents]
+        if not states:
+            role = np.where(self._is_carried, 1, role).tolist()
         sizes = [-len(parent) for parent in parents]
         return np.lexsort(np.array([sizes, role, -self._times[: len(parents)]]))
 

@@ -8,14 +8,12 @@ Whatever a worker fails to deliver is done in the calling thread.
 import atexit
 import io
 import logging
-import os
 import pickle
 import queue
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -26,6 +24,7 @@ from .compiled import Floats
 from .couriers import Post, serve_child, serve_executor
 from .status import Stop
 from .tasks import Answer, this_thread
+from .threads import cores
 
 logger = logging.getLogger(__name__)
 
@@ -197,8 +196,8 @@ class Workers(Generic[Argument, Result]):
             post.payload = _pickled_with_functions(shipped)
             routes = [partial(serve_executor, post, self._executor)]
         else:
-            cores = range(1, min(self._threads or _cores(), tasks))
-            routes = [partial(serve_child, post, core, bool(self._threads)) for core in cores]
+            others = range(1, min(self._threads or cores(), tasks))
+            routes = [partial(serve_child, post, core, bool(self._threads)) for core in others]
             dump = _pickled_with_functions if self._threads else _pickled_without_users_code
             try:
                 post.payload = dump(shipped) if routes else b""
@@ -221,12 +220,6 @@ class Workers(Generic[Argument, Result]):
         elif not post.closed.is_set():
             post.remove_stop_file()
         post.closed.set()
-
-
-def _cores() -> int:
-    with suppress(AttributeError):  # only Linux knows which cores a process may use
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _pickled_with_functions(job: object) -> bytes:

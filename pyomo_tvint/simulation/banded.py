@@ -8,7 +8,7 @@ more than a whole time step. Entry (i, j) of a matrix with the half-bandwidth w 
 import numpy as np
 
 from ..runtime.compiled import Floats, Ints
-from ..runtime.lean import inner
+from ..runtime.lean import inlined, inner
 
 
 @inner
@@ -62,6 +62,38 @@ def solve(
         for column in range(min(size - 1, k + 2 * width), k, -1):
             rest -= band[position(origin, width, k, column)] * x[np.uint64(column)]
         x[np.uint64(k)] = rest * band[position(origin, width, k, k)]
+
+
+@inner
+def solve_many(
+    band: Floats,
+    origin: int,
+    size: int,
+    width: int,
+    pivots: Ints,
+    first: int,
+    x: Floats,
+    count: int,
+) -> None:
+    """Like `solve`, for the first `count` columns of `x`."""
+    for k in range(size):
+        pivot = pivots[first + k]
+        for j in range(count if pivot != k else 0):
+            x[pivot, j], x[k, j] = x[k, j], x[pivot, j]
+        for row in range(k + 1, min(size, k + width + 1)):
+            _subtract(x[row], band[position(origin, width, row, k)], x[k], count)
+    for k in range(size - 1, -1, -1):
+        for column in range(k + 1, min(size, k + 2 * width + 1)):
+            _subtract(x[k], band[position(origin, width, k, column)], x[column], count)
+        inverse = band[position(origin, width, k, k)]
+        for j in range(count):
+            x[k, j] *= inverse
+
+
+@inlined
+def _subtract(target: Floats, multiple: float, source: Floats, count: int) -> None:
+    for j in range(count if multiple != 0.0 else 0):
+        target[j] -= multiple * source[j]
 
 
 @inner

@@ -143,7 +143,7 @@ def _iterate(program: Program, work: Workspace, block: int) -> bool:
     if not initial < np.inf or (general and initial == 0.0):
         return initial == 0.0
     for iteration in range(_MAX_ITERATIONS):
-        if (general or iteration == 0) and not _factor(program, work, block):
+        if (general or iteration == 0) and not factor_block(program, work, block):
             return False
         _solve(program, work, block, step, False)
         if iteration == 0 and _largest_term(program, work, block, step) > _SINGULAR * initial:
@@ -237,7 +237,7 @@ def _is_small(step: Floats, point: Floats, size: int, tolerance: float) -> bool:
 
 
 @inner
-def _factor(program: Program, work: Workspace, block: int) -> bool:
+def factor_block(program: Program, work: Workspace, block: int) -> bool:
     """Differentiate the block at the present values, one reverse sweep per row, and factor it."""
     if work.factored[block]:
         return True
@@ -300,7 +300,7 @@ def seed_block(program: Program, work: Workspace, block: int, adjoint: Floats) -
         work.step[k] = -adjoint[rows[first + k, UNKNOWN]]
         matters |= work.step[k] != 0.0
     # At a singular root the slope is infinite, and counts as 0 like that of sqrt.
-    if matters and _factor(program, work, block):
+    if matters and factor_block(program, work, block):
         _solve(program, work, block, work.step, True)
         for k in range(size):
             adjoint[program.code[rows[first + k, STOP] - 1, op.OUT]] = work.step[k]

@@ -6,8 +6,10 @@ import pytest
 from support import SCHEMES, tracking
 
 from pyomo_tvint.reading.instance import Instance
-from pyomo_tvint.simulation.lanes import COST, LANES, VIOLATION, Implicit, Registers, advance
-from pyomo_tvint.simulation.stages import NO_BLOCK, cut_into_stages
+from pyomo_tvint.simulation.implicit_lanes import Implicit
+from pyomo_tvint.simulation.lanes import COST, VIOLATION, advance
+from pyomo_tvint.simulation.registers import LANES, Registers
+from pyomo_tvint.simulation.stages import cut_into_stages
 from pyomo_tvint.solvers.options import Options
 
 
@@ -31,7 +33,7 @@ def test_the_stages_add_up_to_the_whole_model(scheme):
     modes = np.random.default_rng(0).integers(3, size=(12, count))
     smooth, constraints = simulator.evaluate(levels[0][modes.T])
 
-    implicit = Implicit(simulator.program, work) if np.any(stages.blocks != NO_BLOCK) else None
+    implicit = Implicit.of(stages, simulator.program, work)
     states, following = np.zeros((2, stages.widest_state, count))
     added, sums = np.zeros((2, 3, count))
     machine = stages, implicit, Registers.of(stages)

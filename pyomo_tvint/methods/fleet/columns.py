@@ -18,7 +18,7 @@ from .structure import SHARED, Fleet
 
 _FIRST_WIDTH, _WIDENING = 128, 4  # labels in a unit's beam; the first suits one state
 _ROUND_WORK = 6e8  # the most for pricing all units in a wider beam
-_BATCHES = 8  # tasks in a round: enough to balance the workers, and few enough for their overhead
+_BATCHES = 16  # tasks in a round: enough to balance the workers, and few enough for their overhead
 _SMOOTHING = 0.6  # Wentges's: the weight of the best prices so far in those that are tried
 _ROUNDS, _GAP = 80, 1e-3  # the dives lose ten times that gap, and it takes about twenty rounds
 _PRICE = 0.1  # times the model's, since the multipliers of shared rows gather no later cells
@@ -33,22 +33,19 @@ class Columns:
         self,
         run: Run,
         fleet: Fleet,
+        linear: LinearProgram,
         pricing: Pricing,
-        map_: Callable[..., list[list[Proposal | None]]],
+        map_: Callable[..., Iterable[list[Proposal | None]]],
         reference: Floats,
     ) -> None:
         self._run, self._fleet, self.courses, self._map = run, fleet, pricing.courses, map_
         self._problem = problem = run.equations
         whole, self._is_owned = problem.whole, fleet.unit_of_column != SHARED
-        self.linear = LinearProgram.of(whole, None if whole.is_linear else reference)
+        self.linear, self.places = linear, pricing.places
         self.master = Master(self.linear, fleet, _PRICE * whole.prices, whole.steepness, run.clock)
         self.shared = self.linear.matrix[self.master.rows]
         self._reference = self._simulated(reference)
         self._reference_loads = self._loads(self._reference)
-        self.places = [
-            problem.places[:, np.concatenate([problem.columns[member] for member in members])]
-            for members in fleet.members
-        ]
         self._width = _FIRST_WIDTH
         self.fines = _PRICE * whole.prices[self.master.rows]
 
@@ -103,7 +100,7 @@ class Columns:
         slopes = self.shared.T @ prices + self.linear.cost * self._problem.whole.is_linear
         slopes = self._problem.causal.sensitivity(self._reference, slopes * self._is_owned)
         for unit in units:
-            places, levels = self.places[unit], self.courses[unit].levels[0]
+            places, levels = self.places[unit], self.courses[unit].levels
             yield np.einsum("ic,ikc->ik", slopes[places], levels - self._reference[places][:, None])
 
     def price(self, prices: Floats, units: dict[int, Floats | None]) -> tuple[Floats, int]:
@@ -126,7 +123,7 @@ class Columns:
         self._run.charge(self._width * sum(self.courses[unit].label_work for unit in units))
         primal = self._reference.copy()
         for unit, proposal in proposals.items():
-            primal[self.places[unit]] = self.courses[unit].levels[0][proposal.path]
+            primal[self.places[unit]] = self.courses[unit].levels_along(proposal.path)
         loads, values, added = self._loads(self._simulated(primal)), np.zeros(len(units)), 0
         fine = _PRICE * problem.whole.prices.max(initial=0.0)
         for place, (unit, fines) in enumerate(units.items()):

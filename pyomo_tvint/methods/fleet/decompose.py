@@ -1,12 +1,17 @@
 """The phase for fleets: column generation, and dives that fix one unit after another."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ...continuous.linear_program import LinearProgram
 from ...problem.iterate import Iterate
 from ...runtime.compiled import Bools, Floats, Ints
+from ...runtime.threads import mapping_on
 from ...runtime.workers import Workers
 from ..run import Run
 from ..settings import GOOD_GAP
@@ -23,23 +28,38 @@ _UNBOUNDED = -1e30  # stands for -inf, which would give NaN in differences
 
 
 def decompose(run: Run, best: Iterate) -> None:
-    problem, fleet = run.equations, run.fleet
+    problem, fleet, whole = run.equations, run.fleet, run.equations.whole
     assert fleet is not None
-    slacks = slacks_of(problem, fleet.unit_of_column != SHARED)
-    if slacks is None:
-        return
-    reference = problem.whole.guess
-    reference[slacks.columns] = problem.whole.lower[slacks.columns]
-    pricing = Pricing.of(problem, fleet, slacks, reference)
+    slacks, reference = slacks_of(problem, fleet.unit_of_column != SHARED), whole.guess
+    if slacks.leaves_decisions:
+        # What a unit's beam cannot decide stays where the relaxation has it.
+        relaxed = run.linear_relaxation.primal if whole.is_linear else None
+        if relaxed is None:
+            return
+        reference = relaxed[: len(reference)].copy()
+    reference[slacks.columns] = whole.lower[slacks.columns]
+    linear = LinearProgram.of(whole, None if whole.is_linear else reference)
+    pricing = Pricing.of(problem, fleet, linear, slacks, reference)
     if pricing is None:
         return
     run.is_binding = True
-    with Workers(pricing, run.clock, run.executor, run.settings.threads) as workers:
-        columns = Columns(run, fleet, pricing, workers.map, reference)
+    with _sharing(run, pricing) as price:
+        columns = Columns(run, fleet, linear, pricing, price, reference)
         if columns.converge():
-            if problem.whole.is_linear:
+            if whole.is_linear:
                 run.prove(columns.bound())
             _Diving(run, fleet, columns).search()
+
+
+@contextmanager
+def _sharing(run: Run, pricing: Pricing) -> Iterator[Callable[..., Iterable[Any]]]:
+    """What prices a list of batches: the user's executor, or else threads."""
+    if run.executor is not None:
+        with Workers(pricing, run.clock, run.executor) as workers:
+            yield workers.map
+    else:
+        with mapping_on(run.settings.threads) as map_:
+            yield partial(map_, partial(pricing, clock=run.clock))
 
 
 class _Diving:
@@ -56,6 +76,7 @@ class _Diving:
         self._least = np.zeros((len(fleet.members) + 1, self._sides.shape[0]))
         np.add.at(self._least, places, entries.data * ends)
         self._least = self._least.clip(_UNBOUNDED)
+        self._added = [self._added_loads(unit) for unit in range(len(fleet.members))]
 
     def search(self) -> None:
         """Dive, then free some of the units and dive again, for as long as that pays."""
@@ -143,18 +164,24 @@ class _Diving:
 
     def _overloads(self, unit: int, room: Floats) -> Floats:
         """A fine on each mode in each cell that would overload a row all by itself."""
-        places, levels = self._columns.places[unit], self._columns.courses[unit].levels[0]
-        table = np.zeros((len(places), len(levels)))
-        if np.all(self._fixed < 0):
-            return table
+        table, (cell, side, added) = (
+            np.zeros_like(self._columns.courses[unit].table),
+            self._added[unit],
+        )
+        if np.any(self._fixed >= 0):
+            prices = self._columns.fines[side % len(self._master.rows)]
+            np.add.at(table, cell, (added - room[side, None]).clip(0) * prices[:, None])
+        return table
+
+    def _added_loads(self, unit: int) -> tuple[Ints, Ints, Floats]:
+        """Cells and sides of rows, and what each mode there puts on the side beyond the least."""
+        places, levels = self._columns.places[unit], self._columns.courses[unit].levels
         whole, entries = self._run.equations.whole, self._sides[:, places.ravel()].tocoo()
         cell, component = np.divmod(entries.col, places.shape[1])
         columns = places[cell, component]
         least = np.minimum(entries.data * whole.lower[columns], entries.data * whole.upper[columns])
-        excess = entries.data * levels[:, component] - least - room[entries.row]
-        prices = self._columns.fines[entries.row % len(self._master.rows)]
-        np.add.at(table, cell, (excess.clip(0) * prices).T)
-        return table
+        loads = entries.data[:, None] * levels[cell % len(levels), :, component]
+        return cell, entries.row, loads - np.where(least > _UNBOUNDED, least, np.inf)[:, None]
 
     def _schedule(self) -> Ints:
         schedule = np.empty(

@@ -8,6 +8,7 @@ import numpy as np
 from ...problem.iterate import Iterate
 from ...problem.segments import Segments
 from ...runtime.compiled import Floats, Ints
+from ...subproblem import Switching
 from ..evaluator import Evaluator
 from ..merit import Merit
 
@@ -16,13 +17,17 @@ _INSERTED_LEVELS = 2
 
 
 class Edit(NamedTuple):
-    """Give the controls `members` the `levels` on the cells from `start` up to `stop`."""
+    """Give the controls `members` the `levels` on the cells from `start` up to `stop`.
+
+    `predicted` is the change in merit to first order, if that is known.
+    """
 
     kind: str
     members: tuple[int, ...]
     levels: tuple[int, ...]
     start: int
     stop: int
+    predicted: float = -np.inf
 
     def applied_to(self, schedule: Ints) -> Ints:
         edited = schedule.copy()
@@ -56,31 +61,41 @@ def insertions(evaluator: Evaluator, merit: Merit, iterate: Iterate) -> list[lis
         table = evaluator.cost_table(
             merit, iterate, [member], np.arange(len(control.levels))[:, None]
         )
-        reach = evaluator.problem.switching[member].reach
-        edges, rows = Segments.of(iterate.schedule[:, [member]])
+        rules, path = evaluator.problem.switching[member], iterate.schedule[:, member]
+        edges, rows = (part.tolist() for part in Segments.of(iterate.schedule[:, [member]]))
         for start, stop, (present,) in zip(edges[:-1], edges[1:], rows, strict=True):
             gains = -np.minimum(table[start:stop], 0.0).sum(axis=0)
             per_step = gains / np.maximum(1, control.steps[present]) ** 2
             for level in np.argsort(-per_step, kind="stable")[:_INSERTED_LEVELS].tolist():
                 if gains[level] > 0:
                     centre = start + int(table[start:stop, level].argmin())
-                    shortest = 1 if reach is None else reach[centre, level] - centre
-                    spans = _growing_spans(table[start:stop, level], shortest)
-                    edits = [
-                        Edit("insertion", (member,), (level,), int(start + a), int(start + b))
-                        for a, b in spans
-                    ]
+                    shortest = 1 if rules.reach is None else rules.reach[centre, level] - centre
+                    edits = []
+                    for first, last, cost in _growing_spans(table[start:stop, level], shortest):
+                        span = start + first, start + last
+                        cost += _added_jumps(rules, path, level, *span)
+                        edits.append(Edit("insertion", (member,), (level,), *span, cost))
                     found.append((per_step[level], edits))
     return [edits for _, edits in sorted(found, key=lambda place: -place[0])]
 
 
-def _growing_spans(costs: Floats, length: int) -> Iterator[tuple[int, int]]:
-    """For each length, the cheapest span of cells that holds the cheapest cell."""
-    centre, barred = int(costs.argmin()), np.isinf(costs)
+def _growing_spans(costs: Floats, length: int) -> Iterator[tuple[int, int, float]]:
+    """For each length, the cheapest span of cells that holds the cheapest cell, and its cost."""
+    centre, barred, length = int(costs.argmin()), np.isinf(costs), int(length)
     totals = np.append(0.0, np.where(barred, np.abs(costs[~barred]).sum(), costs).cumsum())
     while length < len(costs):
-        firsts = np.arange(max(0, centre - length + 1), min(centre, len(costs) - length) + 1)
-        first = int(firsts[(totals[firsts + length] - totals[firsts]).argmin()])
-        yield first, first + length
+        low, high = max(0, centre - length + 1), min(centre, len(costs) - length) + 1
+        sums = totals[low + length : high + length] - totals[low:high]
+        cheapest = int(sums.argmin())
+        yield low + cheapest, low + cheapest + length, sums.item(cheapest)
         length *= 2
-    yield 0, len(costs)
+    yield 0, len(costs), totals.item(-1)
+
+
+def _added_jumps(rules: Switching, path: Ints, level: int, start: int, stop: int) -> float:
+    """What the switches cost more if `level` replaces cells that lie within one segment."""
+    present, entering = path[start], rules.jump[path[start - 1]] if start else rules.entry
+    added = entering[level] - entering[present]
+    if stop < len(path):
+        added += rules.jump[level, path[stop]] - rules.jump[present, path[stop]]
+    return float(added)

@@ -12,6 +12,7 @@ from .switching_times import WINDOW, Curvature, Timing, optimize_times
 
 # A schedule with hundreds of switches always has some small gain left, so the effort is limited.
 EVALUATIONS = 10_000
+_NEGLIGIBLE = 1e-6  # after a smaller relative gain, another round would only repeat the last one
 # The kernel term is smooth in time, so it is kept while no segment changes by more than this share.
 _SMALL_CHANGE = 0.1
 # A trial that misses by less than this share of the switching costs at stake gets a second chance.
@@ -32,6 +33,8 @@ def polish(run: Run, merit: Merit, iterate: Iterate, evaluations: int = EVALUATI
         iterate = descend(run, merit, _edit_in_place(run, merit, polished), to_end=is_spent)
         if iterate is polished or is_spent:
             break
+        if merit(polished) - merit(iterate) < _NEGLIGIBLE * abs(iterate.objective):
+            return descend(run, merit, iterate, to_end=True)
     return iterate
 
 
@@ -73,6 +76,12 @@ def _retime_all(run: Run, merit: Merit, iterate: Iterate, last: int) -> Iterate:
 def _edit_in_place(run: Run, merit: Merit, iterate: Iterate) -> Iterate:
     """Make each removal and insertion that pays as it stands."""
     for edits in [removals(iterate.schedule), *insertions(run, merit, iterate)]:
+        if edits and edits[-1].kind == "insertion":
+            # Where the merit curves upward, no insertion does better than predicted.
+            longest = run.evaluate(edits[-1].applied_to(iterate.schedule))
+            if edits[-1].predicted < merit(longest) - merit(iterate) + merit.noise(iterate):
+                is_better = merit.improves(longest, iterate)
+                edits = [e for e in edits[:-1] if e.predicted < 0] + edits[-1:] * is_better
         for edit in edits:
             trial = run.evaluate(edit.applied_to(iterate.schedule))
             if merit.improves(trial, iterate):

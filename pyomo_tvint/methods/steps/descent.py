@@ -64,7 +64,7 @@ def descend_coarse_to_fine(run: Run, merit: Merit, iterate: Iterate) -> Iterate:
     cells = run.problem.grid.cells
     halvings = max(0, (cells // _COARSEST_CELLS).bit_length() - 1) if run.settings.refine else 0
     for halving in range(halvings, 0, -1):
-        regular = np.arange(0, cells, 2**halving)
-        starts = np.union1d(regular, Segments.of(iterate.schedule).edges[:-1])
-        iterate = descend(run, merit, iterate, starts)
+        is_start = np.zeros(cells, bool)
+        is_start[:: 2**halving] = is_start[Segments.of(iterate.schedule).edges[:-1]] = True
+        iterate = descend(run, merit, iterate, np.flatnonzero(is_start))
     return descend(run, merit, iterate)

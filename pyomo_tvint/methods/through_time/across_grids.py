@@ -13,8 +13,8 @@ import numpy as np
 from ...problem.grid import Grid
 from ...runtime.clock import Clock
 from ...runtime.compiled import Floats, Ints
-from ...simulation.lanes import Implicit
-from ...simulation.stages import NO_BLOCK, cut_into_stages
+from ...simulation.implicit_lanes import Implicit
+from ...simulation.stages import cut_into_stages
 from ...subproblem import Switching, Transitions
 from ..equation_problem import EquationProblem
 from ..steps.groups import MAX_COMBINATIONS
@@ -66,13 +66,12 @@ def joint_schedules(
     )
     if stages is None:
         return None
-    implicit = Implicit(causal.program, workspace) if np.any(stages.blocks != NO_BLOCK) else None
+    implicit = Implicit.of(stages, causal.program, workspace)
     course = Course.of(stages, Transitions(rules, modes), np.concatenate(by_cell, axis=2), table)
     course = course._replace(may_switch=np.column_stack(may_switch), has_memory=True)
     multipliers = causal.multipliers(dual)[stages.taken]
     course = guided(course, implicit, primal[columns], multipliers, np.random.default_rng(0))
-    label_work = course.label_work + workspace.effort[0] * len(modes) * (implicit is not None)
-    width = int(np.clip(_WORK / label_work, 1, _WIDEST))
+    width = int(np.clip(_WORK / course.work_with(workspace), 1, _WIDEST))
     cost, violation, _, path = run_beam(course, implicit, width, 1.0, clock.check)
     if len(cost) == 0:
         return None

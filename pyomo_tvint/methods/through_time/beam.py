@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.compiled import Floats, Ints, kernel
-from ...simulation.lanes import COST, PRICED, VIOLATION, Implicit, Registers, advance
+from ...runtime.lean import inner
+from ...simulation.implicit_lanes import Implicit
+from ...simulation.lanes import COST, PRICED, VIOLATION, advance
+from ...simulation.registers import Registers
 from ...simulation.stages import STATE
 from ...subproblem.rules.automaton import initial_state, next_state
 from .course import Course
@@ -88,27 +91,10 @@ def _sweep(
     share: float,
 ) -> tuple[int, float]:
     """Index 0 of `states`, `figures` and `memory` has the labels, and index 1 their extensions."""
-    stages, choices, width = course.stages, len(course.modes), trail.shape[2]
-    parents, modes = extensions[0], extensions[1]
+    stages, width, last_cell = course.stages, trail.shape[2], len(course.table) - 1
+    parents, modes, paid = extensions[0], extensions[1], np.empty(extensions.shape[1])
     for cell in range(span[0], span[1]):
-        made = 0
-        for label in range(count):
-            last = trail[1, cell - 1, label] if cell else choices
-            for mode in range(choices):
-                allowed = course.table[cell, mode] + course.jump[last, mode] < np.inf
-                for control in range(memory.shape[2] if allowed and course.has_memory else 0):
-                    state = (
-                        memory[0, label, control] if cell else initial_state(course.rules, control)
-                    )
-                    state = next_state(
-                        course.rules, control, cell, state, course.modes[mode, control]
-                    )
-                    memory[1, made, control] = state
-                    allowed &= state >= 0
-                    if not course.may_switch[cell, control]:
-                        allowed &= course.modes[mode, control] == course.modes[last, control]
-                parents[made], modes[made] = label, mode
-                made += allowed
+        made = _extend(course, cell, count, trail, memory, parents, modes, paid)
         advance(
             stages,
             implicit,
@@ -124,39 +110,70 @@ def _sweep(
             figures[1],
         )
         for new in range(made):
-            last = trail[1, cell - 1, parents[new]] if cell else choices
-            paid = course.table[cell, modes[new]] + course.jump[last, modes[new]]
-            figures[1, COST, new] += figures[0, COST, parents[new]] + paid
-            figures[1, VIOLATION, new] += figures[0, VIOLATION, parents[new]]
-        if cell == len(course.table) - 1:
+            parent = np.uint64(parents[new])
+            figures[1, COST, new] += figures[0, COST, parent] + paid[new]
+            figures[1, VIOLATION, new] += figures[0, VIOLATION, parent]
+        if cell == last_cell:
             return made, resolution
-        first, axes = (
-            stages.starts[cell, STATE],
-            stages.starts[cell + 1, STATE] - stages.starts[cell, STATE],
-        )
-        kept, resolution = thin(
-            course,
-            first,
-            axes,
-            states[1],
-            figures[1],
-            memory[1],
-            modes[:made],
-            resolution,
-            width,
-            share,
-        )
+        first = stages.starts[cell, STATE]
+        axes = stages.starts[cell + 1, STATE] - first
+        extended = states[1], figures[1], memory[1], modes[:made]
+        kept, resolution = thin(course, first, axes, *extended, resolution, width, share)
         count = len(kept)
         for label in range(count):
-            new = kept[label]
+            new = np.uint64(kept[label])
             trail[0, cell, label], trail[1, cell, label] = parents[new], modes[new]
             figures[0, COST, label] = figures[1, COST, new]
             figures[0, VIOLATION, label] = figures[1, VIOLATION, new]
-            for axis in range(axes):
-                states[0, axis, label] = states[1, axis, new]
-            for control in range(memory.shape[2]):
-                memory[0, label, control] = memory[1, new, control]
+        for axis in range(axes):
+            for label in range(count):
+                states[0, axis, label] = states[1, axis, np.uint64(kept[label])]
+        for control in range(memory.shape[2] if course.has_memory else 0):
+            for label in range(count):
+                memory[0, label, control] = memory[1, np.uint64(kept[label]), control]
     return count, resolution
+
+
+@inner
+def _extend(
+    course: Course,
+    cell: int,
+    count: int,
+    trail: Ints,
+    memory: Ints,
+    parents: Ints,
+    modes: Ints,
+    paid: Floats,
+) -> int:
+    """List the modes that each label may take, with what they cost. Return how many there are."""
+    choices, made, table, jump = len(course.modes), 0, course.table[cell], course.jump
+    for label in range(count):
+        last = np.uint64(trail[1, cell - 1, label] if cell else choices)
+        for mode in range(choices):
+            new = np.uint64(made)
+            parents[new], modes[new], paid[new] = label, mode, table[mode] + jump[last, mode]
+            made += paid[new] < np.inf
+    if not course.has_memory:
+        for control in range(memory.shape[2]):
+            for index in range(made):
+                memory[1, index, control] = course.modes[np.uint64(modes[index]), control]
+        return made
+    listed, made, rules = made, 0, course.rules
+    for index in range(listed):
+        label, mode, new = np.uint64(parents[index]), np.uint64(modes[index]), np.uint64(made)
+        allowed = True
+        for control in range(memory.shape[2]):
+            state = memory[0, label, control] if cell else initial_state(rules, control)
+            state = next_state(rules, control, cell, state, course.modes[mode, control])
+            memory[1, new, control] = state
+            allowed &= state >= 0
+            if not course.may_switch[cell, control]:
+                allowed &= (
+                    course.modes[mode, control] == course.modes[trail[1, cell - 1, label], control]
+                )
+        parents[new], modes[new], paid[new] = label, mode, paid[index]
+        made += allowed
+    return made
 
 
 @kernel

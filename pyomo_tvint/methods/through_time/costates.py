@@ -3,7 +3,9 @@
 import numpy as np
 
 from ...runtime.compiled import Floats, Ints, kernel
-from ...simulation.lanes import COST, PRICED, Implicit, Registers, advance
+from ...simulation.implicit_lanes import Implicit
+from ...simulation.lanes import COST, PRICED, advance
+from ...simulation.registers import Registers
 from ...simulation.stages import STATE, Stages
 from .course import Course
 

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.compiled import Bools, Floats, Ints
-from ...simulation.stages import CODE, STATE, Stages
+from ...simulation.newton import Workspace
+from ...simulation.stages import CODE, NO_BLOCK, STATE, Stages
 from ...subproblem import Transitions
 from ...subproblem.rules.automaton import Rules
 
 # Measured nanoseconds for each extension: in all, for each state, and for each instruction.
 _LABEL_WORK, _STATE_WORK, _INSTRUCTION_WORK = 40, 6, 0.7
+_CHORD_SHARE = 0.12  # measured, of the effort that Newton's method would take in each lane
 
 
 class Course(NamedTuple):
@@ -68,6 +70,14 @@ class Course(NamedTuple):
             states + 1,
             np.zeros(len(stages.prices)),
         )
+
+    def work_with(self, simulation: Workspace) -> float:
+        """`label_work`, with the implicit equations whose effort that simulation has counted."""
+        is_implicit = np.any(self.stages.blocks != NO_BLOCK)
+        return self.label_work + _CHORD_SHARE * simulation.effort[0] * len(self.modes) * is_implicit
+
+    def levels_along(self, path: Ints) -> Floats:
+        return self.levels[np.arange(len(path)) % len(self.levels), path]
 
     @property
     def label_work(self) -> float:

@@ -11,6 +11,8 @@ import numpy as np
 
 from ...problem.iterate import Iterate
 from ...runtime.compiled import Ints
+from ...runtime.threads import mapping_on
+from ...simulation.implicit_lanes import Implicit
 from ..run import Guide, Run, is_notable
 from ..steps.groups import Group
 from .beam import Finishers, run_beam
@@ -23,6 +25,7 @@ _TOTAL_WORK, _EASY_WORK = 1.5e10, 1.5e8  # of all beams; the second where steps 
 _NARROWEST, _WIDEST = 32, 8000  # labels; with fewer, luck ranks the tactics
 _SURVIVORS = 2  # tactics; the ranking of narrow beams is too noisy to trust the first alone
 _BOOST, _MOST_BOOST = 1.4, 3.0  # the electric car needs 2
+_TRAIL_BYTES = 8  # that a beam keeps for each label and cell
 _FINISHERS = 3  # of each kind
 
 
@@ -46,7 +49,7 @@ def search_through_time(run: Run, best: Iterate) -> None:
     """Ever wider beams for each group of controls, for as long as that pays."""
     problem = run.equations
     slacks = slacks_of(problem)
-    if slacks is None or (run.guide is None and best.objective == np.inf):
+    if slacks.leaves_decisions or (run.guide is None and best.objective == np.inf):
         return
     is_exact = problem.causal is problem.model
     guide = run.guide if run.guide and run.guide.dual is not None else _around(run, best)
@@ -66,7 +69,7 @@ def search_through_time(run: Run, best: Iterate) -> None:
                 width = min(widest, round(work / len(run.groups) / setting.label_work))
                 if work <= _MOST_WORK:
                     is_widest |= width == widest
-                    results += [_try(run, group, setting, width, tactic) for tactic in tactics]
+                    results += _compete(run, group, setting, width, tactics)
             results = sorted((r for r in results if r[1]), key=lambda r: r[1][0].rank)
             if not results or (is_widest and is_exact):
                 break
@@ -114,44 +117,66 @@ def _next_guide(run: Run, guide: Guide, found: list[Iterate], misses: int) -> Gu
 
 def _widest(run: Run, group: Group) -> int:
     cells = run.problem.grid.cells
-    fitting, every_path = int(run.limits.memory / 16 / cells), len(group.modes) ** min(20, cells)
+    fitting, every_path = (
+        int(run.limits.memory / (2 * _TRAIL_BYTES) / cells),
+        len(group.modes) ** min(20, cells),
+    )
     return max(1, min(_WIDEST, fitting, every_path))
 
 
-def _try(
-    run: Run, group: Group, setting: Setting, width: int, tactic: Tactic
-) -> tuple[Tactic, list[Iterate]]:
-    """What one tactic finds, best first. It is boosted while it ends cheap but infeasible."""
-    found = _beam(run, group, setting, width, tactic)
-    while found and tactic.boost * _BOOST <= _MOST_BOOST and setting.course.multipliers.any():
-        if not found[0].violation or (
-            found[0].objective >= run.best.objective and not run.best.violation
-        ):
-            break
-        bolder = tactic._replace(boost=tactic.boost * _BOOST)
-        more = _beam(run, group, setting, width, bolder)
-        if not more or not is_notable(more[0], found[0]):
-            break
-        tactic, found = bolder, more
-    return tactic, found
+def _compete(
+    run: Run, group: Group, setting: Setting, width: int, tactics: list[Tactic]
+) -> list[tuple[Tactic, list[Iterate]]]:
+    """What each tactic finds, best first. It is boosted while it ends cheap but infeasible."""
+    results = list(zip(tactics, _beams(run, group, setting, width, tactics), strict=True))
+    rising = list(range(len(results) if setting.course.multipliers.any() else 0))
+    while rising := [index for index in rising if _is_too_timid(run, *results[index])]:
+        bolder = [results[i][0]._replace(boost=results[i][0].boost * _BOOST) for i in rising]
+        tried, rising = (
+            zip(rising, bolder, _beams(run, group, setting, width, bolder), strict=True),
+            [],
+        )
+        for index, tactic, found in tried:
+            if found and is_notable(found[0], results[index][1][0]):
+                results[index] = tactic, found
+                rising.append(index)
+    return results
 
 
-def _beam(run: Run, group: Group, setting: Setting, width: int, tactic: Tactic) -> list[Iterate]:
-    problem, course = run.equations, setting.course
-    course = tethered(course, problem.whole.families, tactic.tether * _likely_gap(run))
-    course = course._replace(
-        costates=setting.plain_costates + tactic.boost * (course.costates - setting.plain_costates)
-    )
+def _is_too_timid(run: Run, tactic: Tactic, found: list[Iterate]) -> bool:
+    if not (found and found[0].violation and tactic.boost * _BOOST <= _MOST_BOOST):
+        return False
+    return bool(run.best.violation) or found[0].objective < run.best.objective
+
+
+def _beams(
+    run: Run, group: Group, setting: Setting, width: int, tactics: list[Tactic]
+) -> list[list[Iterate]]:
+    """The beams run side by side, and the true model then judges what they propose."""
+    problem, gap, plain = run.equations, _likely_gap(run), setting.plain_costates
+
+    def propose(tactic: Tactic) -> list[Ints]:
+        course = tethered(setting.course, problem.whole.families, tactic.tether * gap)
+        course = course._replace(costates=plain + tactic.boost * (course.costates - plain))
+        implicit = setting.implicit and Implicit.of(course.stages, *setting.implicit[:2])
+        finishers = run_beam(course, implicit, width, tactic.share, run.clock.check)
+        return [finishers.path(k) for k in _promising(finishers, problem.causal is problem.model)]
+
+    def judge(path: Ints) -> Iterate:
+        before, iterate = run.best, run.evaluate(group.with_path(setting.schedule, path))
+        if iterate.rank < before.rank:
+            run.accept(iterate, "beam search")
+        run.has_searched |= iterate.violation == 0
+        return iterate
+
     run.check()
-    run.charge(width * setting.label_work)
-    finishers, found = run_beam(course, setting.implicit, width, tactic.share, run.clock.check), []
-    for label in _promising(finishers, problem.causal is problem.model):
-        before = run.best
-        found.append(run.evaluate(group.with_path(setting.schedule, finishers.path(label))))
-        if found[-1].rank < before.rank:
-            run.accept(found[-1], "beam search")
-        run.has_searched |= found[-1].violation == 0
-    return sorted(found, key=lambda iterate: iterate.rank)
+    fitting = int(run.limits.memory / _TRAIL_BYTES / problem.grid.cells / width)
+    with mapping_on(max(1, min(run.settings.threads or fitting, fitting))) as map_:
+        found = [
+            sorted(map(judge, paths), key=lambda it: it.rank) for paths in map_(propose, tactics)
+        ]
+    run.charge(len(tactics) * width * setting.label_work)
+    return found
 
 
 def _likely_gap(run: Run) -> float:

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...continuous.value_function import ValueFunction
 from ...runtime.compiled import Floats, Ints
-from ...simulation.lanes import Implicit
-from ...simulation.stages import NO_BLOCK, cut_into_stages
+from ...simulation.implicit_lanes import Implicit
+from ...simulation.stages import cut_into_stages
 from ..run import Guide, Run
 from ..steps.groups import Group
 from .costates import costates_of, guided
@@ -71,9 +71,8 @@ def setting_of(run: Run, group: Group, slacks: Slacks, guide: Guide) -> Setting 
     )
     if stages is None or np.isinf(table).all(axis=1).any():
         return None
-    implicit = Implicit(causal.program, workspace) if np.any(stages.blocks != NO_BLOCK) else None
+    implicit = Implicit.of(stages, causal.program, workspace)
     course = Course.of(stages, group.transitions, levels, table)
-    newton_work = float(workspace.effort[0]) * len(modes) * (implicit is not None)
     plain = course.costates
     if guide.dual is not None:
         multipliers = (causal.multipliers(guide.dual) * scale)[stages.taken]
@@ -86,4 +85,4 @@ def setting_of(run: Run, group: Group, slacks: Slacks, guide: Guide) -> Setting 
     if policy is not None:
         course = policy.with_feedback(course, primal)
     run.charge(20 * len(workspace.values))
-    return Setting(course, implicit, course.label_work + newton_work, schedule, plain)
+    return Setting(course, implicit, course.work_with(workspace), schedule, plain)

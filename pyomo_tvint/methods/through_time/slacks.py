@@ -10,14 +10,18 @@ from ..equation_problem import EquationProblem
 
 
 class Slacks(NamedTuple):
-    """`prices` is what a unit of violation costs in each constraint: inf if it has no slack."""
+    """`prices` is what a unit of violation costs in each constraint: inf if it has no slack.
+
+    It `leaves_decisions` if most cells have other ones, which a beam cannot settle.
+    """
 
     columns: Ints
     prices: Floats
+    leaves_decisions: bool = False
 
 
-def slacks_of(problem: EquationProblem, among: Bools | None = None) -> Slacks | None:
-    """None if most cells have decisions `among` the columns that a beam cannot settle."""
+def slacks_of(problem: EquationProblem, among: Bools | None = None) -> Slacks:
+    """Only the decisions `among` the columns count."""
     causal, whole = problem.causal, problem.whole
     prices = np.full(len(causal.origins), np.inf)
     if not problem.model.is_elastic:
@@ -40,11 +44,8 @@ def slacks_of(problem: EquationProblem, among: Bools | None = None) -> Slacks | 
         (slopes > 0) & (counts <= 2) & (np.bincount(entries.col, relieves, len(slopes)) == counts)
     )
     is_slack &= np.isfinite(whole.lower[causal.free]) & counted
-    if (
-        whole.has_discrete_decisions
-        or np.count_nonzero(~is_slack & counted) > problem.grid.cells / 2
-    ):
-        return None
+    others = np.count_nonzero(~is_slack & counted)
+    leaves_decisions = whole.has_discrete_decisions or others > problem.grid.cells / 2
     by_row, own = np.full(rows + len(whole.lower), np.inf), is_slack[entries.col]
     np.minimum.at(by_row, entries.row[own], -slopes[entries.col[own]] / entries.data[own])
-    return Slacks(causal.free[is_slack], by_row[causal.origins])
+    return Slacks(causal.free[is_slack], by_row[causal.origins], bool(leaves_decisions))

@@ -1,4 +1,8 @@
-"""Choosing the labels that go on: the best in each box of the state."""
+"""Choosing the labels that go on: the best in each box of the state.
+
+Which label wins a comparison is as good as random, so these loops select rather than branch. Their
+indices are unsigned, which spares a test for negative ones.
+"""
 
 import numpy as np
 
@@ -8,6 +12,7 @@ from ...simulation.lanes import COST, VIOLATION
 from .course import Course
 
 _SCRAMBLER = 6364136223846793005  # Knuth's multiplier, for hashing
+_SPARSEST = 8  # keys for each label; up to this, a table of them all is quicker than hashing
 
 
 @kernel
@@ -26,99 +31,171 @@ def thin(
     """The extensions worth keeping, and the next cell's `resolution`.
 
     That is the number of boxes across the spread of a state; it adapts so that about
-    ``width / share`` labels lead a box. A box has a leader for each mode and state of the rules,
+    ``width / share`` labels lead a box. A box has a leader for each level and state of the rules,
     unless switching from its very best label is cheaper.
     """
-    violation, alive, count = figures[VIOLATION], np.empty(len(modes), np.int64), 0
-    # Once no label is feasible, the better half goes on, or the search would turn greedy.
-    tolerated = np.inf
-    for new in range(len(modes)):
-        tolerated = min(tolerated, violation[new])
-    if 0 < tolerated < np.inf:
-        tolerated = min(
-            _kth_least(violation[: len(modes)].copy(), min(len(modes) // 2, 2 * width)), 1e300
-        )
-    for new in range(len(modes) if tolerated < np.inf else 0):
-        alive[count] = new
-        count += violation[new] <= tolerated
-    score, position = np.empty(count), np.empty((axes, count))
-    for index in range(count):
-        score[index] = figures[COST, alive[index]]
+    alive = _least_violating(figures[VIOLATION, : len(modes)], width)
+    score, position, extents = _located(course, first, axes, states, figures[COST], alive)
+    room = width / share
+    while True:
+        keys, span = _boxes(position, extents, resolution)
+        rivals = np.arange(len(alive))
+        if not course.has_memory:
+            rivals = _worth_their_mode(course.jump, modes, alive, keys, span, score)
+        rivals = _leading(rivals, alive, memory, keys, span, score)
+        if len(rivals) <= (room if share == 1 else 1.3 * room) or resolution < 1:
+            break
+        resolution *= 0.85
+    resolution = min(resolution * (1.05 if len(rivals) < 0.85 * room else 0.98), 1e6)
+
+    worst, count = np.inf, 0
+    if len(rivals) > width:
+        scores = np.empty(len(rivals))
+        for index in range(len(rivals)):
+            scores[index] = score[np.uint64(rivals[index])]
+        worst = _kth_least(scores, width - 1)
+    for rival in rivals:
+        rivals[np.uint64(count)] = alive[np.uint64(rival)]
+        count += score[np.uint64(rival)] <= worst
+    return rivals[: min(count, width)], resolution
+
+
+@kernel
+def _least_violating(violation: Floats, width: int) -> Ints:
+    """The feasible labels. If there is none, the better half, or the search would turn greedy."""
+    alive, count, tolerated = np.empty(len(violation), np.int64), 0, 0.0
+    for attempt in range(2):
+        for new in range(len(violation)):
+            alive[np.uint64(count)] = new
+            count += violation[new] <= tolerated
+        if count or attempt or len(violation) == 0:
+            break
+        tolerated = min(_kth_least(violation.copy(), min(len(violation) // 2, 2 * width)), 1e300)
+    return alive[:count]
+
+
+@kernel
+def _located(
+    course: Course, first: int, axes: int, states: Floats, cost: Floats, alive: Ints
+) -> tuple[Floats, Floats, Floats]:
+    """Each label's cost with that to go, and its position from 0 to the extent of each axis."""
+    score, position, extents = np.empty(len(alive)), np.empty((axes, len(alive))), np.zeros(axes)
+    for index in range(len(alive)):
+        score[index] = cost[np.uint64(alive[index])]
     for axis in range(axes):
         low, high = np.inf, -np.inf
         slope, curvature = course.costates[first + axis], course.curvatures[first + axis]
         centre = course.stages.constants[course.stages.state[first + axis]]
-        for index in range(count):
-            value = position[axis, index] = states[axis, alive[index]]
+        for index in range(len(alive)):
+            value = position[axis, index] = states[axis, np.uint64(alive[index])]
             score[index] += (slope + curvature * (value - centre)) * (value - centre)
-            low, high = min(low, value), max(high, value)
-        is_spread = high - low > 1e-9 * max(abs(low), abs(high))
-        scale = course.importance[first + axis] / (high - low) if is_spread else 0.0
-        for index in range(count):
-            position[axis, index] = (position[axis, index] - low) * scale
-
-    keys, leaders, finer = (
-        np.empty(count, np.int64),
-        np.empty(count, np.int64),
-        np.empty(count, np.int64),
-    )
-    room, everyone = width / share, np.arange(count)
-    while True:
-        for index in range(count):
-            keys[index] = 0
-        for axis in range(axes):
-            for index in range(count):
-                keys[index] = (
-                    keys[index] + int(position[axis, index] * resolution)
-                ) * _SCRAMBLER + 1
-        _find_leaders(everyone, keys, score, leaders)
-        rivals, kept = np.empty(count, np.int64), 0
-        for index in range(count):
-            new, best = alive[index], leaders[index]
-            switch = np.inf if course.has_memory else course.jump[modes[alive[best]], modes[new]]
-            if index == best or score[index] < score[best] + switch:
-                keys[index] = (keys[index] + modes[new]) * _SCRAMBLER
-                for control in range(memory.shape[1] if course.has_memory else 0):
-                    keys[index] = (keys[index] + memory[new, control]) * _SCRAMBLER
-                rivals[kept] = index
-                kept += 1
-        _find_leaders(rivals[:kept], keys, score, finer)
-        rivals, kept = rivals[:kept], 0
-        for rival in rivals:
-            rivals[kept] = rival
-            kept += finer[rival] == rival
-        if kept <= (room if share == 1 else 1.3 * room) or resolution < 1:
-            break
-        resolution *= 0.85
-    resolution = min(resolution * (1.05 if kept < 0.85 * room else 0.98), 1e6)
-
-    scores = np.empty(kept)
-    for index in range(kept):
-        scores[index] = score[rivals[index]]
-    worst, count = _kth_least(scores, width - 1) if kept > width else np.inf, 0
-    for rival in rivals[:kept]:
-        if score[rival] <= worst and count < width:
-            rivals[count] = alive[rival]
-            count += 1
-    return rivals[:count], resolution
+            low, high = value if value < low else low, value if value > high else high
+        if high - low > 1e-9 * max(abs(low), abs(high)):
+            extents[axis] = course.importance[first + axis]
+            scale = extents[axis] / (high - low)
+            for index in range(len(alive)):
+                position[axis, index] = (position[axis, index] - low) * scale
+    return score, position, extents
 
 
 @kernel
-def _find_leaders(members: Ints, keys: Ints, score: Floats, leaders: Ints) -> None:
-    """For each of `members`, the one with the least score among those with its key."""
+def _boxes(position: Floats, extents: Floats, resolution: float) -> tuple[Ints, float]:
+    """The number of each label's box, and how many there are. Too large a number wraps around."""
+    keys, span = np.zeros(position.shape[1], np.int64), 1.0
+    for axis in range(len(extents)):
+        if extents[axis] > 0:
+            radix = int(extents[axis] * resolution) + 2 | 1
+            span *= radix
+            for index in range(len(keys)):
+                keys[index] = keys[index] * radix + int(position[axis, index] * resolution)
+    return keys, span
+
+
+@kernel
+def _worth_their_mode(
+    jump: Floats, modes: Ints, alive: Ints, keys: Ints, span: float, score: Floats
+) -> Ints:
+    """The labels that lead their box, or trail its leader by less than a switch."""
+    rivals, count = _leaders(keys, span, score), 0
+    for index in range(len(keys)):
+        best = np.uint64(rivals[index])
+        before, mode = modes[np.uint64(alive[best])], modes[np.uint64(alive[index])]
+        switch = jump[np.uint64(before), np.uint64(mode)]
+        rivals[np.uint64(count)] = index
+        count += (np.uint64(index) == best) | (score[index] < score[best] + switch)
+    return rivals[:count]
+
+
+@kernel
+def _leading(
+    rivals: Ints, alive: Ints, memory: Ints, keys: Ints, span: float, score: Floats
+) -> Ints:
+    """Those of `rivals` that are the best with their key and their `memory`."""
+    finer, scores, count = np.empty(len(rivals), np.int64), np.empty(len(rivals)), 0
+    remembered = np.empty(len(rivals), np.int64)
+    for index in range(len(rivals)):
+        finer[index], scores[index] = (
+            keys[np.uint64(rivals[index])],
+            score[np.uint64(rivals[index])],
+        )
+    for control in range(memory.shape[1]):
+        largest = 0
+        for index in range(len(rivals)):
+            remembered[index] = memory[np.uint64(alive[np.uint64(rivals[index])]), control]
+            largest = max(largest, remembered[index])
+        radix = largest + 1 | 1
+        span *= radix
+        for index in range(len(rivals)):
+            finer[index] = finer[index] * radix + remembered[index]
+    leaders = _leaders(finer, span, scores)
+    for index in range(len(rivals)):
+        rivals[np.uint64(count)] = rivals[index]
+        count += leaders[index] == index
+    return rivals[:count]
+
+
+@kernel
+def _leaders(keys: Ints, span: float, score: Floats) -> Ints:
+    """For each label, the first with the least score among those with its key, of `span` keys."""
+    places, size = (
+        (keys, int(span)) if span <= _SPARSEST * len(keys) else (_firsts(keys), len(keys))
+    )
+    least, leader = np.empty(size), np.empty(size + 1, np.int32)
+    for index in range(len(keys)):
+        least[np.uint64(places[index])] = np.inf
+        leader[np.uint64(places[index])] = index  # in case that its score is NaN
+    for index in range(len(keys)):
+        known = least[np.uint64(places[index])]
+        least[np.uint64(places[index])] = score[index] if score[index] < known else known
+    for step in range(len(keys)):
+        index = len(keys) - 1 - step
+        place = places[np.uint64(index)]
+        is_least = score[np.uint64(index)] == least[np.uint64(place)]
+        leader[np.uint64(size + is_least * (place - size))] = index
+    leaders = np.empty(len(keys), np.int64)
+    for index in range(len(keys)):
+        leaders[index] = leader[np.uint64(places[index])]
+    return leaders
+
+
+@kernel
+def _firsts(keys: Ints) -> Ints:
+    """For each key, the first index that has it."""
     bits = 2
-    while 1 << bits < 2 * len(members):
+    while 1 << bits < 4 * len(keys):
         bits += 1
     table, mask = np.zeros(1 << bits, np.int32), (1 << bits) - 1
-    for member in members:
-        place = (keys[member] * _SCRAMBLER) >> (64 - bits) & mask
-        while table[place] and keys[table[place] - 1] != keys[member]:
+    firsts = np.empty(len(keys), np.int64)
+    for index in range(len(keys)):
+        place = (keys[index] * _SCRAMBLER) >> (64 - bits) & mask
+        while True:
+            entry = table[np.uint64(place)]
+            entry += (entry == 0) * (index + 1)
+            if keys[np.uint64(entry - 1)] == keys[index]:
+                break
             place = (place + 1) & mask
-        if table[place] == 0 or score[member] < score[table[place] - 1]:
-            table[place] = member + 1
-        leaders[member] = place
-    for member in members:
-        leaders[member] = table[leaders[member]] - 1
+        table[np.uint64(place)], firsts[index] = entry, entry - 1
+    return firsts
 
 
 @inner
