@@ -1,4 +1,4 @@
-"""Heat a steel rod evenly with two heaters of three stages, and do not overheat the spots below them.
+"""Heat a rod evenly with two heaters of three stages, without overheating it below them.
 
 Eighty temperatures are too many states for a search through time.
 """

@@ -53,9 +53,9 @@ def settle(run: Run, best: Iterate) -> None:
     edges: list[object] = list(range(run.problem.grid.cells + 1))
     if best.violation or run.gap() <= best.precision:
         return
-    trials = _TRIALS_PER_SEGMENT * len(Segments.of(best.schedule).rows)
-    if trials * run.problem.model.work > _allowance(run)[0]:
-        return  # it could not finish even once
+    model, segments = run.problem.model, len(Segments.of(best.schedule).rows)
+    if not model.is_elastic and _TRIALS_PER_SEGMENT * segments * model.work > _FOR_SIMULATION[0]:
+        return  # it could not finish even once, and polishing has tried its first moves
     run.is_binding = True
     with run.allowing(*_allowance(run)):
         while examine(run, best, edges).failures and BARRIER.improves(run.best, best):

@@ -106,7 +106,7 @@ class Reduction:
 
     @cached_property
     def _series(self) -> tuple[Ints, Any]:
-        """Each unknown's series in time, or -1; and by row, those that it reads at several times."""
+        """Each unknown's series in time, or -1; and those that each row reads at several times."""
         equations, numbers = self.equations, dict[Any, int]()
         places = equations.locations[: len(equations.layout.variables)]
         series = np.array(

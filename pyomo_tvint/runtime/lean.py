@@ -33,8 +33,8 @@ def inlined(function: Function) -> Function:
     return cast(Function, _Inner(function, forceinline=True))
 
 
-def calling_python(function: Function) -> Function:
-    """An `inner` kernel with a `numba.objmode` block, which does need the reference counts."""
+def allocating(function: Function) -> Function:
+    """An `inner` kernel that does need the reference counts: for new arrays, or `numba.objmode`."""
     return cast(Function, _Inner(function, _nrt=True))
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..runtime.compiled import Floats, Ints
-from ..runtime.lean import calling_python
+from ..runtime.lean import allocating
 
 
 class Callback(Protocol):
@@ -63,14 +63,14 @@ def _add_gradient(handle: int, index: int, arguments: Floats, weight: float, sin
     sink += weight * _registry[handle].callbacks[index].gradient(arguments)
 
 
-@calling_python
+@allocating
 def call(handle: int, index: int, values: Floats, first: int, stop: int) -> float:
     with numba.objmode(result="float64"):
         result = float(_registered(handle).callbacks[index].value(values[first:stop]))
     return result
 
 
-@calling_python
+@allocating
 def add_gradient(
     handle: int, index: int, values: Floats, first: int, stop: int, weight: float, sink: Floats
 ) -> None:
@@ -78,7 +78,7 @@ def add_gradient(
         _add_gradient(handle, index, values[first:stop], weight, sink[first:stop])
 
 
-@calling_python
+@allocating
 def factor_sparse(handle: int, key: int, entries: Floats, columns: Ints, starts: Ints) -> bool:
     with numba.objmode(regular="boolean"):
         regular = bool(np.isfinite(entries).all()) and _registered(handle).factor(
@@ -87,7 +87,7 @@ def factor_sparse(handle: int, key: int, entries: Floats, columns: Ints, starts:
     return regular
 
 
-@calling_python
+@allocating
 def solve_sparse(handle: int, key: int, vector: Floats, transposed: bool) -> None:
     with numba.objmode():
         _registered(handle).solve(key, vector, transposed)

@@ -2,7 +2,7 @@ import numpy as np
 from numba import objmode
 from support import run_python
 
-from pyomo_tvint.runtime.lean import calling_python, in_place, inner
+from pyomo_tvint.runtime.lean import allocating, in_place, inner
 
 
 def test_constant_arguments_make_no_further_copies():
@@ -24,7 +24,7 @@ def test_constant_arguments_make_no_further_copies():
 
 
 def test_python_sees_the_arrays_of_a_kernel_without_reference_counts():
-    @calling_python
+    @allocating
     def sort(array):
         with objmode():
             array.sort()

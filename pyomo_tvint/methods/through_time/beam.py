@@ -109,10 +109,10 @@ def _sweep(
             states[1],
             figures[1],
         )
-        for new in range(made):
-            parent = np.uint64(parents[new])
-            figures[1, COST, new] += figures[0, COST, parent] + paid[new]
-            figures[1, VIOLATION, new] += figures[0, VIOLATION, parent]
+        for index in range(made):
+            parent = np.uint64(parents[index])
+            figures[1, COST, index] += figures[0, COST, parent] + paid[index]
+            figures[1, VIOLATION, index] += figures[0, VIOLATION, parent]
         if cell == last_cell:
             return made, resolution
         first = stages.starts[cell, STATE]
@@ -147,11 +147,11 @@ def _extend(
 ) -> int:
     """List the modes that each label may take, with what they cost. Return how many there are."""
     choices, made, table, jump = len(course.modes), 0, course.table[cell], course.jump
-    for label in range(count):
-        last = np.uint64(trail[1, cell - 1, label] if cell else choices)
-        for mode in range(choices):
+    for parent in range(count):
+        last = np.uint64(trail[1, cell - 1, parent] if cell else choices)
+        for choice in range(choices):
             new = np.uint64(made)
-            parents[new], modes[new], paid[new] = label, mode, table[mode] + jump[last, mode]
+            parents[new], modes[new], paid[new] = parent, choice, table[choice] + jump[last, choice]
             made += paid[new] < np.inf
     if not course.has_memory:
         for control in range(memory.shape[2]):

@@ -18,12 +18,14 @@ from ..steps.groups import Group
 from .beam import Finishers, run_beam
 from .costates import tethered
 from .setting import Setting, setting_of
-from .slacks import slacks_of
+from .slacks import Slacks, slacks_of
 
 _FIRST_WORK, _GROWTH, _MOST_WORK = 2e7, 3, 1.7e9  # of one beam
 _TOTAL_WORK, _EASY_WORK = 1.5e10, 1.5e8  # of all beams; the second where steps have done well
 _NARROWEST, _WIDEST = 32, 8000  # labels; with fewer, luck ranks the tactics
 _SURVIVORS = 2  # tactics; the ranking of narrow beams is too noisy to trust the first alone
+_PATIENCE = 3  # rounds without a gain: a wider one, variations, and a wider one again
+_VARIATIONS, _SPREADS = 8, (1.5, 0.15)  # the spreads are of the logarithms of tether and boost
 _BOOST, _MOST_BOOST = 1.4, 3.0  # the electric car needs 2
 _TRAIL_BYTES = 8  # that a beam keeps for each label and cell
 _FINISHERS = 3  # of each kind
@@ -53,36 +55,59 @@ def search_through_time(run: Run, best: Iterate) -> None:
         return
     is_exact = problem.causal is problem.model
     guide = run.guide if run.guide and run.guide.dual is not None else _around(run, best)
-    # HiGHS follows on a linear model, and with decisions each round has another guide.
-    patience = 1 if problem.whole.is_linear or not run.is_binding else 2 if is_exact else 3
-    work, misses, tactics = _FIRST_WORK, 0, list(_TACTICS)
+    patience = 1 if problem.whole.is_linear or not run.is_binding else _PATIENCE  # HiGHS follows
+    work, misses, tactics, varied = _FIRST_WORK, 0, list(_TACTICS), list[Tactic]()
     with run.allowing(np.inf, _TOTAL_WORK if run.is_binding or run.has_rounded else _EASY_WORK):
         while misses < patience and not run.is_good_enough():
-            before, is_widest = run.best, work >= _MOST_WORK
-            results: list[tuple[Tactic, list[Iterate]]] = []
-            for group in run.groups:
-                setting = setting_of(run, group, slacks, guide)
-                if setting is None:
-                    continue
-                widest = _widest(run, group)
-                work = max(work, min(widest, _NARROWEST) * setting.label_work * len(run.groups))
-                width = min(widest, round(work / len(run.groups) / setting.label_work))
-                if work <= _MOST_WORK:
-                    is_widest |= width == widest
-                    results += _compete(run, group, setting, width, tactics)
-            results = sorted((r for r in results if r[1]), key=lambda r: r[1][0].rank)
-            if not results or (is_widest and is_exact):
+            before = run.best
+            each = work * len(tactics) / len(varied) if varied else work
+            results, is_widest, spent = _round(run, slacks, guide, each, varied or tactics)
+            work = work if varied else max(work, spent)
+            if not results or (is_widest and patience == 1):
                 break
-            tactics = list(dict.fromkeys(tactic for tactic, _ in results))
-            has_paid = is_notable(run.best, before)
-            if run.best.violation == 0:
-                tactics = tactics[:_SURVIVORS]
-            misses = 0 if has_paid or (run.best.violation and not is_widest) else misses + 1
-            work = min(_MOST_WORK, work * _GROWTH)
+            has_paid, is_feasible = is_notable(run.best, before), run.best.violation == 0
+            if has_paid or not varied:
+                tactics = _survivors(run, results)
+            misses = 0 if has_paid or not (is_feasible or is_widest) else misses + 1
+            # Where more labels bring nothing, it is the choice among them that is at fault.
+            varied = _variations(tactics[0], run.random) if misses % 2 or is_widest else []
+            work = work if varied else min(_MOST_WORK, work * _GROWTH)
             if not is_exact:
-                guide = _next_guide(
-                    run, guide, [it for _, found in results for it in found], misses
-                )
+                found = [iterate for _, iterates in results for iterate in iterates]
+                guide = _next_guide(run, guide, found, misses)
+
+
+def _round(
+    run: Run, slacks: Slacks, guide: Guide, work: float, tactics: list[Tactic]
+) -> tuple[list[tuple[Tactic, list[Iterate]]], bool, float]:
+    """What each tactic finds, best first; whether no beam may be wider; the work for one tactic."""
+    results, is_widest, share, spent = [], work >= _MOST_WORK, 1 / len(run.groups), 0.0
+    for group in run.groups:
+        if (setting := setting_of(run, group, slacks, guide)) is not None:
+            widest = _widest(run, group)
+            width = min(widest, max(_NARROWEST, round(share * work / setting.label_work)))
+            if width * setting.label_work <= 1.1 * share * _MOST_WORK:
+                is_widest, spent = is_widest or width == widest, spent + width * setting.label_work
+                results += _compete(run, group, setting, width, tactics)
+    return sorted((r for r in results if r[1]), key=lambda r: r[1][0].rank), is_widest, spent
+
+
+def _survivors(run: Run, results: list[tuple[Tactic, list[Iterate]]]) -> list[Tactic]:
+    """The best tactics, and one that is cheaper but infeasible: more labels may be all it needs."""
+    ranked = list(dict.fromkeys(tactic for tactic, _ in results))
+    if run.best.violation:
+        return ranked[: len(_TACTICS)]
+    cheaper = [(t, found[0]) for t, found in results if found[0].objective < run.best.objective]
+    hopeful = sorted(cheaper, key=lambda pair: run.exact_penalty(pair[1]))[:1]
+    return list(dict.fromkeys(ranked[: _SURVIVORS - len(hopeful)] + [t for t, _ in hopeful]))
+
+
+def _variations(tactic: Tactic, random: np.random.Generator) -> list[Tactic]:
+    spreads = np.exp(random.normal(size=(_VARIATIONS, 2)) * _SPREADS)
+    return [
+        Tactic(random.uniform(0.5, 1), (tactic.tether or 0.1) * tether, tactic.boost * boost)
+        for tether, boost in spreads.tolist()
+    ]
 
 
 def _around(run: Run, iterate: Iterate) -> Guide:
@@ -127,23 +152,27 @@ def _widest(run: Run, group: Group) -> int:
 def _compete(
     run: Run, group: Group, setting: Setting, width: int, tactics: list[Tactic]
 ) -> list[tuple[Tactic, list[Iterate]]]:
-    """What each tactic finds, best first. It is boosted while it ends cheap but infeasible."""
-    results = list(zip(tactics, _beams(run, group, setting, width, tactics), strict=True))
-    rising = list(range(len(results) if setting.course.multipliers.any() else 0))
-    while rising := [index for index in rising if _is_too_timid(run, *results[index])]:
-        bolder = [results[i][0]._replace(boost=results[i][0].boost * _BOOST) for i in rising]
-        tried, rising = (
-            zip(rising, bolder, _beams(run, group, setting, width, bolder), strict=True),
-            [],
-        )
-        for index, tactic, found in tried:
-            if found and is_notable(found[0], results[index][1][0]):
-                results[index] = tactic, found
-                rising.append(index)
+    """What each tactic finds, best first.
+
+    Until the run has a feasible schedule, a tactic is boosted while that cuts its violation.
+    """
+    may_boost = run.best.violation and setting.course.multipliers.any()
+    results, earlier = [], list[Iterate | None]([None] * len(tactics))
+    while tactics:
+        latest = list(zip(tactics, _beams(run, group, setting, width, tactics), strict=True))
+        timid = [
+            (tactic._replace(boost=tactic.boost * _BOOST), found[0])
+            for (tactic, found), before in zip(latest, earlier, strict=True)
+            if may_boost
+            and _is_timid(run, tactic, found)
+            and (before is None or is_notable(found[0], before))
+        ]
+        results += latest
+        tactics, earlier = [tactic for tactic, _ in timid], [iterate for _, iterate in timid]
     return results
 
 
-def _is_too_timid(run: Run, tactic: Tactic, found: list[Iterate]) -> bool:
+def _is_timid(run: Run, tactic: Tactic, found: list[Iterate]) -> bool:
     if not (found and found[0].violation and tactic.boost * _BOOST <= _MOST_BOOST):
         return False
     return bool(run.best.violation) or found[0].objective < run.best.objective

@@ -6,8 +6,8 @@ indices are unsigned, which spares a test for negative ones.
 
 import numpy as np
 
-from ...runtime.compiled import Floats, Ints, kernel
-from ...runtime.lean import inner
+from ...runtime.compiled import Floats, Ints
+from ...runtime.lean import allocating, inner
 from ...simulation.lanes import COST, VIOLATION
 from .course import Course
 
@@ -15,7 +15,7 @@ _SCRAMBLER = 6364136223846793005  # Knuth's multiplier, for hashing
 _SPARSEST = 8  # keys for each label; up to this, a table of them all is quicker than hashing
 
 
-@kernel
+@allocating
 def thin(
     course: Course,
     first: int,
@@ -39,7 +39,7 @@ def thin(
     room = width / share
     while True:
         keys, span = _boxes(position, extents, resolution)
-        rivals = np.arange(len(alive))
+        rivals: Ints = np.arange(len(alive))
         if not course.has_memory:
             rivals = _worth_their_mode(course.jump, modes, alive, keys, span, score)
         rivals = _leading(rivals, alive, memory, keys, span, score)
@@ -60,7 +60,7 @@ def thin(
     return rivals[: min(count, width)], resolution
 
 
-@kernel
+@allocating
 def _least_violating(violation: Floats, width: int) -> Ints:
     """The feasible labels. If there is none, the better half, or the search would turn greedy."""
     alive, count, tolerated = np.empty(len(violation), np.int64), 0, 0.0
@@ -74,7 +74,7 @@ def _least_violating(violation: Floats, width: int) -> Ints:
     return alive[:count]
 
 
-@kernel
+@allocating
 def _located(
     course: Course, first: int, axes: int, states: Floats, cost: Floats, alive: Ints
 ) -> tuple[Floats, Floats, Floats]:
@@ -98,7 +98,7 @@ def _located(
     return score, position, extents
 
 
-@kernel
+@allocating
 def _boxes(position: Floats, extents: Floats, resolution: float) -> tuple[Ints, float]:
     """The number of each label's box, and how many there are. Too large a number wraps around."""
     keys, span = np.zeros(position.shape[1], np.int64), 1.0
@@ -111,7 +111,7 @@ def _boxes(position: Floats, extents: Floats, resolution: float) -> tuple[Ints, 
     return keys, span
 
 
-@kernel
+@allocating
 def _worth_their_mode(
     jump: Floats, modes: Ints, alive: Ints, keys: Ints, span: float, score: Floats
 ) -> Ints:
@@ -126,7 +126,7 @@ def _worth_their_mode(
     return rivals[:count]
 
 
-@kernel
+@allocating
 def _leading(
     rivals: Ints, alive: Ints, memory: Ints, keys: Ints, span: float, score: Floats
 ) -> Ints:
@@ -154,7 +154,7 @@ def _leading(
     return rivals[:count]
 
 
-@kernel
+@allocating
 def _leaders(keys: Ints, span: float, score: Floats) -> Ints:
     """For each label, the first with the least score among those with its key, of `span` keys."""
     places, size = (
@@ -178,7 +178,7 @@ def _leaders(keys: Ints, span: float, score: Floats) -> Ints:
     return leaders
 
 
-@kernel
+@allocating
 def _firsts(keys: Ints) -> Ints:
     """For each key, the first index that has it."""
     bits = 2
