@@ -145,3 +145,25 @@ def fleet(style, seed=0, units=5, cells=8, limit=3):
     energy = sum(price[t] * on.u[t] for on, _, _ in parts for t in m.t)
     m.cost = pyo.Objective(expr=energy + sum(on.penalty for on, _, _ in parts) - 3)
     return m
+
+
+def modulating_fleet(seed, lag, battery=False, units=4, cells=8):
+    """Boilers with a least load. Power of cell t fills the store of the index ``t + lag``."""
+    random, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    price, most = random.uniform(1, 3, cells), random.uniform(2, 4, units)
+    m.t, m.units = pyo.RangeSet(0, cells - 1), pyo.RangeSet(0, units - 1)
+    m.on = TVControl(m.units, time=m.t, levels=[0, 1], beta=0.2, previous=0, min_dwell=2)
+    m.store = pyo.Var(m.units, range(lag, cells + lag), bounds=(0, 4))
+    m.power, m.rows = pyo.Var(m.units, m.t, bounds=(0, None)), pyo.ConstraintList()
+    m.backup = pyo.Var(m.units, m.t, bounds=(0, 0.5 * battery))
+    for h, t in m.units * m.t:
+        m.rows.add(m.power[h, t] <= most[h] * m.on[h].u[t])
+        m.rows.add(m.power[h, t] >= 0.4 * most[h] * m.on[h].u[t])
+        before, extra = m.store[h, t + lag - 1] if t else 2, m.backup[h, t] if battery else 0
+        m.rows.add(m.store[h, t + lag] == 0.95 * before + m.power[h, t] + extra - 1)
+    m.feeder = pyo.Constraint(m.t, rule=lambda m, t: sum(m.power[:, t]) <= 0.5 * most.sum())
+    energy = sum(
+        price[t] * m.power[h, t] + 2.5 * battery * m.backup[h, t] for h, t in m.units * m.t
+    )
+    m.cost = pyo.Objective(expr=energy + sum(m.on[:].penalty))
+    return m

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..runtime.compiled import Floats, Ints
 from .arguments import check_labels, integer_levels, number, vector
 from .dp.bellman import Bellman
-from .dp.line import Line, solve_at_once, tabulate
+from .dp.line import Line, solve_at_once, solve_on_off, tabulate
 from .milp.backend import Milp
 from .problem import Backend, Limits, Subproblem, Switching, Transitions
 
@@ -21,6 +21,7 @@ _LARGEST_SUM = 1e300
 _LARGEST_USAGE = 2**62
 # The tables of up to this many levels are kept between calls; they take under 100 kB.
 _FEW_LEVELS = 64
+_MEMORY_LIMIT = Limits().memory / 1e6
 
 
 def solve_subproblem(
@@ -31,7 +32,7 @@ def solve_subproblem(
     budget: float,
     backend: str = "dp",
     *,
-    memory_limit: float = Limits().memory / 1e6,
+    memory_limit: float = _MEMORY_LIMIT,
 ) -> Ints:
     """Minimize ``cost @ (u - current) + beta * TV(u)`` over ``sum(abs(u - current)) <= budget``.
 
@@ -64,6 +65,9 @@ def solve_subproblem(
     """
     if not isinstance(backend, str) or backend not in BACKENDS:
         raise ValueError(f"backend must be 'dp' or 'milp', not {backend!r}.")
+    is_usual = backend == "dp" and memory_limit is _MEMORY_LIMIT
+    if is_usual and (best := solve_on_off(cost, current, levels, beta, budget)) is not None:
+        return best
     beta, budget = number("beta", beta), number("budget", budget)
     memory = 1e6 * number("memory_limit", memory_limit)
     slopes, centre = vector("cost", cost), vector("current", current)

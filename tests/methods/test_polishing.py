@@ -4,10 +4,12 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy.optimize import LinearConstraint, minimize
+from support import priced
 
 from examples import lotka_volterra
 from pyomo_tvint.methods.evaluator import Evaluator
 from pyomo_tvint.methods.merit import OBJECTIVE
+from pyomo_tvint.methods.polishing.edits import insertions
 from pyomo_tvint.methods.polishing.hessian import updated
 from pyomo_tvint.methods.polishing.newton_step import Region, best_edges
 from pyomo_tvint.methods.polishing.switching_times import Timing
@@ -84,3 +86,17 @@ def test_solving_again_equals_solving_a_clone():
     clone = m.clone()
     again, fresh = solver.solve(m).extra_info, solver.solve(clone).extra_info
     assert (again.J, again.evaluations) == (fresh.J, fresh.evaluations)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_insertion_changes_a_linear_objective_as_predicted(seed):
+    random = np.random.default_rng(seed)
+    rules = {"previous": 3, "switch_cost": {(0, 3): 0.7}} if seed % 2 else {}
+    m = priced(random.normal(size=30).tolist(), levels=[0, 1, 3], beta=0.2, **rules)
+    instance = Instance(m, Tolerances(1e-6, 1e-6))
+    evaluator = Evaluator(instance.problem(0, instance.start), Clock())
+    iterate = evaluator.evaluate(random.integers(3, size=(6, 1)).repeat(5, axis=0))
+    edits = [edit for place in insertions(evaluator, OBJECTIVE, iterate) for edit in place]
+    changed = [evaluator.evaluate(edit.applied_to(iterate.schedule)).objective for edit in edits]
+    assert len(edits) > 5
+    assert changed == pytest.approx([iterate.objective + edit.predicted for edit in edits])

@@ -22,9 +22,19 @@ def cut(model):
     return simulator, work, cut_into_stages(simulator.program, work.values, *places, prices)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_the_stages_add_up_to_the_whole_model(scheme):
+def stiff(scheme):
+    """Its Jacobian differs so much between the lanes that the chord method fails in most."""
     m = tracking(scheme)
+    m.y = pyo.Var(m.t, initialize=0)
+    m.cubic = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] ** 3 + m.y[t] == 9 * m.c.u[t] + m.x[t])
+    m.cost.expr += sum(m.y[:])
+    return m
+
+
+@pytest.mark.parametrize("build", [tracking, stiff])
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_the_stages_add_up_to_the_whole_model(scheme, build):
+    m = build(scheme)
     m.x.setub(0.5)
     m.total = pyo.Constraint(expr=sum(m.c.u[:]) <= 0)
     m.cost.expr -= (m.x[3] * pyo.sin(m.x[1.5]) - m.gain * m.c.u[1]) / 7
@@ -42,7 +52,7 @@ def test_the_stages_add_up_to_the_whole_model(scheme):
         given = states, np.arange(count), levels, no_feedback, modes[cell], no_multipliers
         advance(*machine, cell, *given, following, added)
         states, following, sums = following, states, sums + added
-    assert sums[COST] - sums[COST, 0] == pytest.approx(smooth - smooth[0])
+    assert sums[COST] - sums[COST, 0] == pytest.approx(smooth - smooth[0], abs=1e-8)
     assert sums[VIOLATION] == pytest.approx(constraints.clip(0).sum(axis=1))
 
 

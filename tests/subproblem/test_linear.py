@@ -16,6 +16,7 @@ from pyomo_tvint.subproblem.arguments import MAX_LEVELS, integer_levels
 from pyomo_tvint.subproblem.dp.line import Line, solve_at_once
 
 GOOD = {"cost": [-1, -3, 2], "current": [0, 0, 1], "levels": [0, 1], "beta": 0, "budget": 1}
+PLAIN = GOOD | {"cost": np.array([-1.0, -3, 2]), "current": np.array([0, 0, 1]), "beta": 0.0}
 
 
 def textbook_optimum(cost, current, levels, beta, budget):
@@ -71,8 +72,9 @@ def test_one_call_solvers_equal_the_textbook_recursion(levels):
     ],
     ids=str,
 )
-def test_other_types_of_the_same_numbers_are_understood(change):
-    assert solve_subproblem(**GOOD | change).tolist() == [0, 1, 1]
+@pytest.mark.parametrize("good", [GOOD, PLAIN], ids=["lists", "arrays"])
+def test_other_types_of_the_same_numbers_are_understood(change, good):
+    assert solve_subproblem(**good | change).tolist() == [0, 1, 1]
 
 
 @pytest.mark.parametrize(
@@ -92,6 +94,13 @@ def test_other_types_of_the_same_numbers_are_understood(change):
         {"cost": [-1e308, -1e308, 1e308]},
         {"current": [0, math.nan, 1]},
         {"current": [0, 1 - 1e-12, 1]},
+        {"cost": np.array([1, math.nan, 2])},
+        {"cost": np.zeros(4)},
+        {"current": np.array([0, 2**40, 1])},
+        {"current": np.array([0, 0.5, 1])},
+        {"beta": -1.0},
+        {"beta": math.nan},
+        {"budget": -1},
         {"current": ["0", "0", "1"]},
         {"levels": ["0", "1"]},
         {"levels": b"\x00\x01"},
@@ -118,11 +127,12 @@ def test_other_types_of_the_same_numbers_are_understood(change):
     ids=str,
 )
 @pytest.mark.parametrize("levels", [[0, 1], [0, 1, 2]])
-def test_what_is_not_a_plain_number_is_refused_by_name(change, levels):
-    solve_subproblem(**GOOD)  # equal levels of another type must not be taken for these
+@pytest.mark.parametrize("good", [GOOD, PLAIN], ids=["lists", "arrays"])
+def test_what_is_not_a_plain_number_is_refused_by_name(change, levels, good):
+    solve_subproblem(**good)  # equal levels of another type must not be taken for these
     (name,) = change
     with pytest.raises(ValueError, match=f"^{name}"):
-        solve_subproblem(**GOOD | {"levels": levels} | change)
+        solve_subproblem(**good | {"levels": levels} | change)
 
 
 def test_a_quantity_with_units_is_refused():
@@ -131,7 +141,7 @@ def test_a_quantity_with_units_is_refused():
 
     for name in GOOD:
         with pytest.raises(ValueError, match=f"^{name}"):
-            solve_subproblem(**GOOD | {name: np.array(GOOD[name]).view(Quantity)})
+            solve_subproblem(**PLAIN | {name: np.array(PLAIN[name]).view(Quantity)})
 
 
 def test_a_series_is_read_in_the_order_of_its_labels_or_refused():

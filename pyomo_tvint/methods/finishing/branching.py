@@ -99,43 +99,47 @@ class Branching:
             yield self._branch(Effort(wanted))
 
     def _passes(self, fleet: Fleet | None) -> Iterator[Floats | None]:
-        """Over ever larger windows, until one gains little or the work is spent."""
-        mixed, size, left = self._mixed, 0, np.inf
+        """Over ever larger windows, until they gain little or the work is spent."""
+        mixed, size, left = self._mixed, 0, _WINDOWS_WORK
         position, buffer = (
             (times_of(mixed), 1.0) if fleet is None else (units_of(mixed, fleet), _BUFFER_UNITS)
         )
         windows = Windows(mixed.program, position, buffer, self._clock, self._size)
-        cells = max(len(own) for of_problem in mixed.chosen for own in of_problem)
+        smallest = 0  # the sizes below it have stopped paying
         for turn in itertools.count():
-            while size and _PASSES[size].work * mixed.choices > left:
-                size -= 1
-            choices, effort, work = _PASSES[size]
-            if work * mixed.choices > left or self._is_done(GOOD_GAP):
+            if self._is_done(GOOD_GAP):
                 return
-            if fleet is None:
-                length = choices * max(
-                    1 / mixed.choices, _LEAST_WINDOW / _PASSES[0].choices / cells
-                )
-                step = length / 2
-            else:
-                length = step = max(1, size) / len(fleet.members)
-            # A window that cannot be as short as planned gets its effort in proportion.
-            excess = max(1.0, length * mixed.choices / choices)
-            effort = effort._replace(work=excess * effort.work, patience=excess * effort.patience)
             before = self.value
-            if self.primal is not None:
-                yield self._take(
-                    windows.fix_and_optimize(self.primal, length, step, turn % 2 / 2, effort)
-                )
-            elif self._relaxed.primal is not None:
-                yield self._take(windows.relax_and_fix(self._relaxed.primal, length, step, effort))
-            left = _WINDOWS_WORK if turn == 0 else left - work * mixed.choices
-            has_paid = before - self.value > _PAYING * abs(self.value)
-            if turn and not has_paid and (size + 1 == len(_PASSES) or self._is_done(_WIDE_GAP)):
+            yield self._take(self._pass(windows, size, fleet, offset=turn % 2 / 2))
+            if turn:
+                left -= _PASSES[size].work * mixed.choices
+            if not before - self.value > _PAYING * abs(self.value):
+                if turn and self._is_done(_WIDE_GAP):
+                    return
+                smallest = size + 1
+            sizes = range(smallest, len(_PASSES))
+            affordable = [each for each in sizes if _PASSES[each].work * mixed.choices <= left]
+            if not affordable:
                 return
-            size += turn == 0 or not has_paid
-            if turn and not has_paid and _PASSES[size].work * mixed.choices > left:
-                return
+            size = min(max(size, smallest, 1), affordable[-1])
+
+    def _pass(
+        self, windows: Windows, size: int, fleet: Fleet | None, offset: float
+    ) -> Floats | None:
+        mixed, (choices, effort, _) = self._mixed, _PASSES[size]
+        if fleet is None:
+            cells = max(len(own) for of_problem in mixed.chosen for own in of_problem)
+            length = choices * max(1 / mixed.choices, _LEAST_WINDOW / _PASSES[0].choices / cells)
+            step = length / 2
+        else:
+            length = step = (size + 1) / len(fleet.members)
+        # A window that cannot be as short as planned gets its effort in proportion.
+        excess = max(1.0, length * mixed.choices / choices)
+        effort = effort._replace(work=excess * effort.work, patience=excess * effort.patience)
+        if self.primal is not None:
+            return windows.fix_and_optimize(self.primal, length, step, offset, effort)
+        assert self._relaxed.primal is not None, "the relaxation has an optimum"
+        return windows.relax_and_fix(self._relaxed.primal, length, step, effort)
 
     def _is_done(self, gap: float) -> bool:
         is_close = self.value < np.inf and self.value - self.bound <= gap * abs(self.value)

@@ -26,33 +26,39 @@ _CORRECTIONS = 2  # a step that ends just outside a curved constraint is lineari
 
 def step_on_linearization(run: Run, best: Iterate) -> None:
     """The radius counts the cells that may change. It halves after a step that does not pay."""
-    problem, merit = run.equations, run.exact_penalty
+    problem = run.equations
     if best.objective == np.inf or problem.whole.callbacks or problem.binaries > LARGEST_WHOLE:
         return
     iterate, radius, reach = best, best.schedule.size, 1.0
     with run.allowing(_PATIENCE, _MOST_WORK):
         while radius >= 1:
-            trial = _step(run, iterate, radius, reach)
-            moved = (
-                0 if trial is None else int(np.count_nonzero(trial.schedule != iterate.schedule))
-            )
-            for correction in range(_CORRECTIONS):
-                if (
-                    trial
-                    and trial.violation
-                    and trial.objective < np.inf
-                    and (iterate.violation or trial.objective < iterate.objective)
-                ):
-                    corrected = _step(run, trial, max(4, moved >> (correction + 1)), reach)
-                    trial = corrected if corrected and merit(corrected) < merit(trial) else trial
-            if trial and (
-                trial.rank < iterate.rank
-                if iterate.violation
-                else merit.improves(trial, iterate) and not trial.violation
-            ):
+            trial, moved = _corrected_step(run, iterate, radius, reach)
+            if trial and _is_better(run, trial, iterate):
                 iterate = run.accept(trial, "linearization")
             else:
                 radius, reach = moved // 2, reach / 2
+
+
+def _is_better(run: Run, trial: Iterate, iterate: Iterate) -> bool:
+    if iterate.violation:
+        return trial.rank < iterate.rank
+    return not trial.violation and run.exact_penalty.improves(trial, iterate)
+
+
+def _corrected_step(
+    run: Run, iterate: Iterate, radius: int, reach: float
+) -> tuple[Iterate | None, int]:
+    """Also return in how many cells the first step changed a level."""
+    trial = _step(run, iterate, radius, reach)
+    if trial is None:
+        return None, 0
+    moved = int(np.count_nonzero(trial.schedule != iterate.schedule))
+    to_beat = np.inf if iterate.violation else iterate.objective
+    for correction in range(_CORRECTIONS):
+        if trial.violation and trial.objective < to_beat:
+            corrected = _step(run, trial, max(4, moved >> (correction + 1)), reach)
+            trial = min(trial, corrected or trial, key=run.exact_penalty)
+    return trial, moved
 
 
 def _step(run: Run, iterate: Iterate, radius: int, reach: float) -> Iterate | None:

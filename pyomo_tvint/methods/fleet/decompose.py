@@ -48,7 +48,8 @@ def decompose(run: Run, best: Iterate) -> None:
         if columns.converge():
             if whole.is_linear:
                 run.prove(columns.bound())
-            _Diving(run, fleet, columns).search()
+            # Setpoints are coarse, and leave the other phases something to gain.
+            run.has_searched = _Diving(run, fleet, columns).search() and not slacks.leaves_decisions
 
 
 @contextmanager
@@ -78,16 +79,16 @@ class _Diving:
         self._least = self._least.clip(_UNBOUNDED)
         self._added = [self._added_loads(unit) for unit in range(len(fleet.members))]
 
-    def search(self) -> None:
-        """Dive, then free some of the units and dive again, for as long as that pays."""
+    def search(self) -> bool:
+        """Dive, free some units and dive again, while that pays. Whether any dive was feasible."""
         run, master, root = self._run, self._master, self._master.value
-        kept, value, fruitless = self._fixed.copy(), np.inf, 0
+        kept, value, fruitless, has_found = self._fixed.copy(), np.inf, 0, False
         for _ in range(_MOST_DIVES):
             if not self._dive():
                 break
             iterate = run.evaluate(self._schedule())
             run.offer(iterate, "decomposition")
-            run.has_searched |= iterate.violation == 0
+            has_found |= iterate.violation == 0
             fruitless = 0 if master.value < value - 1e-4 * abs(iterate.objective) else fruitless + 1
             if master.value < value:
                 kept, value = self._fixed.copy(), master.value
@@ -95,6 +96,7 @@ class _Diving:
             if run.best.violation == 0 and (is_good or fruitless >= _FRUITLESS_DIVES):
                 break
             self._fixed = np.where(run.random.random(len(kept)) < _FREED_SHARE, -1, kept)
+        return has_found
 
     def _dive(self) -> bool:
         master = self._master

@@ -3,7 +3,7 @@
 On a thousand cells, Python takes as long to choose a method as the method takes to run.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,8 @@ _FEW_FLIPS, _FEW_STEPS = 8 * LANES, 3 * LANES - 1
 _FEW_CELLS = 4096
 # The most bytes that these solvers take: a whole table, and a few numbers for each cell and level.
 _MEMORY = 32 * WHOLE_TABLE
+_MODERATE = 1e290  # so few cells cannot add such costs up to an overflow
+_FLOAT, _INT = np.dtype(np.float64), np.dtype(np.int64)
 
 
 class Line(NamedTuple):
@@ -40,6 +42,37 @@ class Line(NamedTuple):
         return cls(values, steps, unit, int(places[-1]), unrolled(len(values)))
 
 
+def solve_on_off(cost: Any, current: Any, levels: Any, beta: Any, budget: Any) -> Ints | None:
+    """`solve_at_once` for unchecked arguments, if they are plain and the levels are 0 and 1.
+
+    On 256 cells, the general checks would take twice as long as the recursion.
+    """
+    if not (
+        type(cost) is type(current) is np.ndarray
+        and isinstance(beta, float)
+        and type(budget) in (int, np.int64)
+        and 0 <= beta <= _MODERATE
+        and 0 <= budget <= _FEW_FLIPS
+        and cost.dtype is _FLOAT
+        and (current.dtype is _INT or current.dtype is _FLOAT)
+        and cost.ndim == current.ndim == 1
+        and 0 < len(cost) == len(current) <= _FEW_CELLS
+        and cost.flags.carray
+        and current.flags.carray
+        and _is_on_off(levels)
+    ):
+        return None
+    best = np.empty(len(cost), _INT)
+    return best if best_flips(cost, current, 0, 1, _MODERATE, beta, budget, best) else None
+
+
+def _is_on_off(levels: Any) -> bool:
+    if type(levels) is np.ndarray:
+        return levels.dtype is _INT and levels.size == 2 and levels.tolist() == [0, 1]
+    is_pair = type(levels) in (list, tuple, range) and len(levels[:3]) == 2
+    return is_pair and type(levels[0]) is type(levels[1]) is int and (*levels,) == (0, 1)
+
+
 def solve_at_once(
     slopes: Floats,
     centre: Floats,
@@ -55,7 +88,8 @@ def solve_at_once(
         return None
     best, modes = np.empty(cells, np.int64), len(levels)
     if modes == 2 and budget <= _FEW_FLIPS:
-        return best if best_flips(slopes, centre, levels, largest, beta, budget, best) else None
+        low, high = levels.tolist()
+        return best if best_flips(slopes, centre, low, high, largest, beta, budget, best) else None
     data, room = (slopes, centre, levels, steps, largest, beta, known), layer_size(modes, budget)
     if cells * room <= WHOLE_TABLE and (budget <= _FEW_STEPS or modes > FEW_MODES):
         return best if _by_recursion(*data, budget, (cells + 1) * room, best) else None

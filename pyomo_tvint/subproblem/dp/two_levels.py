@@ -16,8 +16,9 @@ from .lanes import LANES, bits_less, filled, last_of, least, plus, shifted
 @kernel
 def best_flips(
     slopes: Floats,
-    centre: Floats,
-    levels: Ints,
+    centre: Floats | Ints,
+    low: int,
+    high: int,
     largest: float,
     beta: float,
     budget: int,
@@ -27,7 +28,7 @@ def best_flips(
 
     Return False, instead, if a slope is not within `largest` or `centre` is not on the levels.
     """
-    cells, chunks, low, high = len(slopes), (budget + LANES - 1) // LANES, levels[0], levels[1]
+    cells, chunks = len(slopes), (budget + LANES - 1) // LANES
     flip, edge, carry = np.empty(cells), np.empty(cells), np.empty(cells)
     choices = np.empty((chunks, cells, 2), np.uint8)
     switch, faults = beta * (high - low), 0
