@@ -73,9 +73,12 @@ class Highs:
         )
         self._is_refused = passed == highspy.HighsStatus.kError  # it then holds an empty model
 
-    def prefer_primal(self) -> None:
-        """The primal simplex method suits an LP that gains columns."""
-        self._highs.setOptionValue("simplex_strategy", 4)
+    def prefer_primal(self, is_wanted: bool) -> None:
+        """The primal simplex method suits an LP that has gained columns, not one that lost some."""
+        self._highs.setOptionValue("simplex_strategy", 4 if is_wanted else 1)
+
+    def delete_columns(self, columns: Ints) -> None:
+        self._highs.deleteCols(len(columns), columns.astype(np.int32))
 
     def prefer_interior_point(self) -> None:
         """It suits many chains side by side, on which the simplex method takes thrice as long."""

@@ -38,6 +38,10 @@ class Evaluator:
         """The work so far, in the units of `Model.work`."""
         return self._charged + self.problem.model.spent
 
+    @property
+    def evaluation_work(self) -> float:
+        return _CALL_WORK + _CONTROL_WORK * len(self.problem.controls) + self.problem.model.work
+
     def charge(self, work: float) -> None:
         self._charged += work
 

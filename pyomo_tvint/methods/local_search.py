@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..problem.iterate import Iterate
-from ..problem.segments import Segments
 from .merit import BARRIER, OBJECTIVE, Merit
 from .optimality import examine
 from .polishing.annealing import anneal
@@ -13,7 +12,7 @@ from .steps.descent import descend, descend_coarse_to_fine
 
 # The patience and the most work. A linear model has HiGHS to follow, and an NLP is dear.
 _FOR_LINEAR, _FOR_NLP, _FOR_SIMULATION = (1.5e8, 4e8), (2.5e9, 1e10), (1e9, 5e9)
-_TRIALS_PER_SEGMENT = 12  # about what the optimality report takes
+_TRIALS_PER_SWITCH = 12  # about what the optimality report takes
 _MOST_ANNEALINGS = 12  # each takes about half a second
 
 
@@ -53,9 +52,9 @@ def settle(run: Run, best: Iterate) -> None:
     edges: list[object] = list(range(run.problem.grid.cells + 1))
     if best.violation or run.gap() <= best.precision:
         return
-    model, segments = run.problem.model, len(Segments.of(best.schedule).rows)
-    if not model.is_elastic and _TRIALS_PER_SEGMENT * segments * model.work > _FOR_SIMULATION[0]:
-        return  # it could not finish even once, and polishing has tried its first moves
+    trials = _TRIALS_PER_SWITCH * np.count_nonzero(np.diff(best.schedule, axis=0))
+    if not run.problem.model.is_elastic and trials * run.evaluation_work > _FOR_SIMULATION[0]:
+        return  # it could not finish even once
     run.is_binding = True
     with run.allowing(*_allowance(run)):
         while examine(run, best, edges).failures and BARRIER.improves(run.best, best):

@@ -10,7 +10,9 @@ from ...continuous.highs import Highs
 from ...continuous.linear_program import LinearProgram
 from ...continuous.transcription import Ending
 from ...runtime.compiled import Floats
+from ...runtime.threads import mapping_on
 from ..run import Run
+from ..through_time.course import Course
 from ..through_time.interval_bound import least_cost, sample
 from .master import Master
 from .pricing import Pricing, Proposal
@@ -165,12 +167,18 @@ class Columns:
             + self.master.shared_term(prices)
             + self._reference_loads.sum(axis=0) @ prices
         )
-        for course, table in zip(courses, self._tables(prices, range(len(courses))), strict=True):
+
+        def least(priced: tuple[Course, Floats]) -> float:
+            course, table = priced
             self._run.clock.check()
-            least = least_cost(course._replace(table=course.table + table), samples, _BOUND_SHARE)
-            if least == -np.inf:
-                return least
-            bound += least
+            return least_cost(course._replace(table=course.table + table), samples, _BOUND_SHARE)
+
+        with mapping_on(self._run.settings.threads) as map_:
+            tables = self._tables(prices, range(len(courses)))
+            for cost in map_(least, zip(courses, tables, strict=True)):
+                if cost == -np.inf:
+                    return cost
+                bound += cost
         return float(bound)
 
     def _bound_by_lps(self, prices: Floats) -> float:
