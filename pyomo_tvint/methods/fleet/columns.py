@@ -1,5 +1,6 @@
 """Column generation: the master's prices go to the units, and their schedules come back."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
@@ -10,16 +11,17 @@ from ...continuous.highs import Highs
 from ...continuous.linear_program import LinearProgram
 from ...continuous.transcription import Ending
 from ...runtime.compiled import Floats
-from ...runtime.threads import mapping_on
+from ...runtime.threads import Mapper
 from ..run import Run
 from ..through_time.course import Course
 from ..through_time.interval_bound import least_cost, sample
-from .master import Master
+from .master import Master, Schedule
 from .pricing import Pricing, Proposal
 from .structure import SHARED, Fleet
 
 _FIRST_WIDTH, _WIDENING = 128, 4  # labels in a unit's beam; the first suits one state
 _ROUND_WORK = 6e8  # the most for pricing all units in a wider beam
+_UNIT_WORK = 3e5  # measured nanoseconds of Python around the beam of one unit
 _BATCHES = 16  # tasks in a round: enough to balance the workers, and few enough for their overhead
 _SMOOTHING = 0.6  # Wentges's: the weight of the best prices so far in those that are tried
 _ROUNDS, _GAP = 80, 1e-3  # the dives lose ten times that gap, and it takes about twenty rounds
@@ -29,7 +31,10 @@ _PART = 2000  # columns in one LP of the bound; the simplex method is superlinea
 
 
 class Columns:
-    """The `master`, and the means to add schedules to it. Unit u has the columns `places[u]`."""
+    """The `master`, and the means to add schedules to it. Unit u has the columns `places[u]`.
+
+    `map_` prices batches of units, and `here` does the other heavy work within the solve's cores.
+    """
 
     def __init__(
         self,
@@ -38,6 +43,7 @@ class Columns:
         linear: LinearProgram,
         pricing: Pricing,
         map_: Callable[..., Iterable[list[Proposal | None]]],
+        here: Mapper,
         reference: Floats,
     ) -> None:
         self._run, self._fleet, self.courses, self._map = run, fleet, pricing.courses, map_
@@ -48,12 +54,19 @@ class Columns:
         self.shared = self.linear.matrix[self.master.rows]
         self._reference = self._simulated(reference)
         self._reference_loads = self._loads(self._reference)
-        self._width = _FIRST_WIDTH
+        self._label_work = [course.label_work for course in self.courses]
+        self._here, self._width, self.work = here, _FIRST_WIDTH, 0.0
         self.fines = _PRICE * whole.prices[self.master.rows]
+
+    def fork(self) -> "Columns":
+        """One that can work beside this one."""
+        other = copy.copy(self)
+        other.master, other.work = self.master.fork(), 0.0
+        return other
 
     def converge(self) -> bool:
         """Solve the master, with wider beams for as long as they find notably better schedules."""
-        round_work, before = sum(course.label_work for course in self.courses), np.inf
+        round_work, before = sum(self._label_work), np.inf
         while self._generate():
             if before - self.master.value <= 2 * _GAP * self._size:
                 self._width //= _WIDENING
@@ -81,8 +94,8 @@ class Columns:
         return True
 
     def solve_master(self) -> bool:
-        work = self.master.solve()
-        self._run.charge(work or 0.0)
+        (work,) = self._here(Master.solve, [self.master])
+        self.work += work or 0.0
         return work is not None
 
     @property
@@ -122,7 +135,7 @@ class Columns:
             for (unit, _, _), proposal in zip(batch, answers, strict=True)
             if proposal is not None
         }
-        self._run.charge(self._width * sum(self.courses[unit].label_work for unit in units))
+        self.work += sum(_UNIT_WORK + self._width * self._label_work[unit] for unit in units)
         primal = self._reference.copy()
         for unit, proposal in proposals.items():
             primal[self.places[unit]] = self.courses[unit].levels_along(proposal.path)
@@ -136,7 +149,7 @@ class Columns:
                     value + fine * violation - prices @ (loads[unit] - self._reference_loads[unit])
                 )
                 values[place] = cost + prices @ loads[unit]
-                added += master.add(unit, path, cost, loads[unit])
+                added += master.add(Schedule(unit, path, cost, loads[unit].copy()))
         return values, added
 
     def _simulated(self, primal: Floats) -> Floats:
@@ -173,12 +186,11 @@ class Columns:
             self._run.clock.check()
             return least_cost(course._replace(table=course.table + table), samples, _BOUND_SHARE)
 
-        with mapping_on(self._run.settings.threads) as map_:
-            tables = self._tables(prices, range(len(courses)))
-            for cost in map_(least, zip(courses, tables, strict=True)):
-                if cost == -np.inf:
-                    return cost
-                bound += cost
+        tables = self._tables(prices, range(len(courses)))
+        for cost in self._here(least, zip(courses, tables, strict=True)):
+            if cost == -np.inf:
+                return cost
+            bound += cost
         return float(bound)
 
     def _bound_by_lps(self, prices: Floats) -> float:

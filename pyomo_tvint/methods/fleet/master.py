@@ -1,5 +1,9 @@
 """The restricted master problem: the cheapest mixture of the units' known schedules."""
 
+import copy
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -10,6 +14,15 @@ from ...runtime.compiled import Bools, Floats, Ints
 from .structure import SHARED, Fleet
 
 _KEPT = 8  # schedules of each unit in the LP of a dive; pricing brings back any that it needs
+
+
+class Schedule(NamedTuple):
+    """A unit's mode in each cell, what that costs, and what it puts on the shared rows."""
+
+    unit: int
+    path: Ints
+    cost: float
+    load: Floats
 
 
 class Master:
@@ -29,7 +42,9 @@ class Master:
         program = program.elastic(prices[self.rows])
         self._first = len(program.cost)
         convexity = sparse.csr_matrix((count, self._first))
-        self._highs = Highs(program.with_rows(convexity, *np.ones((2, count))), clock, size)
+        program = program.with_rows(convexity, *np.ones((2, count)))
+        self._new_lp = partial(Highs, program, clock, size)
+        self._highs = self._new_lp()
         self._highs.prefer_primal(True)
         self.units: list[int] = []
         self.paths: list[Ints] = []
@@ -37,21 +52,36 @@ class Master:
         self._costs: list[float] = []
         self._known: dict[tuple[int, bytes], int] = {}
         self._in_lp: dict[int, None] = {}
-        self._is_allowed = np.zeros(0, bool)
+        self._barred: set[int] = set()
         self.shares, self.prices, self.value = np.empty(0), np.zeros(len(self.rows)), np.inf
 
-    def add(self, unit: int, path: Ints, cost: float, load: Floats) -> bool:
-        """Whether the LP lacked the schedule."""
-        schedule = self._known.setdefault((unit, path.tobytes()), len(self.units))
-        if schedule == len(self.units):
-            self.units.append(unit)
-            self.paths.append(path)
-            self.loads.append(load)
-            self._costs.append(cost)
-        elif schedule in self._in_lp or not self._is_allowed[schedule]:
-            return False
-        self._enter(schedule)
-        return True
+    def fork(self) -> "Master":
+        """One with the same schedules and prices. Its LP is empty until `allow` fills it."""
+        other = copy.copy(self)
+        other._highs, other._in_lp, other._known = self._new_lp(), {}, self._known.copy()
+        other.units, other.paths = self.units.copy(), self.paths.copy()
+        other.loads, other._costs = self.loads.copy(), self._costs.copy()
+        return other
+
+    def schedule(self, index: int) -> Schedule:
+        return Schedule(self.units[index], self.paths[index], self._costs[index], self.loads[index])
+
+    def index(self, schedule: Schedule) -> int:
+        """It gets one if it is new."""
+        index = self._known.setdefault((schedule.unit, schedule.path.tobytes()), len(self.units))
+        if index == len(self.units):
+            self.units.append(schedule.unit)
+            self.paths.append(schedule.path)
+            self.loads.append(schedule.load)
+            self._costs.append(schedule.cost)
+        return index
+
+    def add(self, schedule: Schedule) -> bool:
+        """Whether the LP lacked it, and may have it."""
+        index = self.index(schedule)
+        if is_wanted := index not in self._in_lp and index not in self._barred:
+            self._enter(index)
+        return is_wanted
 
     def _enter(self, schedule: int) -> None:
         load = self.loads[schedule]
@@ -72,8 +102,11 @@ class Master:
         is_used[: len(self.shares)] = self.shares > 0
         stays = (is_wanted | is_used)[listed]
         self._highs.delete_columns(self._first + np.flatnonzero(~stays))
-        self._in_lp, self._is_allowed = dict.fromkeys(listed[stays].tolist()), is_allowed
-        for schedule in np.setdiff1d(np.flatnonzero(is_wanted), listed).tolist():
+        self._in_lp = dict.fromkeys(listed[stays].tolist())
+        self._barred = set(np.flatnonzero(~is_allowed).tolist())
+        for schedule in np.setdiff1d(
+            np.flatnonzero(is_wanted | (is_used & is_allowed)), listed
+        ).tolist():
             self._enter(schedule)
         upper = np.where(is_allowed[list(self._in_lp)], np.inf, 0.0)
         self._highs.set_bounds(self._first + np.arange(len(upper)), np.zeros(len(upper)), upper)

@@ -1,0 +1,147 @@
+"""From the master's mixture to one schedule for each unit: fix some, price the rest, repeat."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ...runtime.compiled import Bools, Floats, Ints
+from ..equation_problem import EquationProblem
+from .columns import Columns
+from .master import Schedule
+from .structure import Fleet
+
+_DIVE_ROUNDS = 3  # of pricing after each fixing; the first brings most of the gain
+_UNBOUNDED = -1e30  # stands for -inf, which would give NaN in differences
+
+
+class Diver:
+    """It has a master of its own, and fixes a `share` of the fractional units in each step.
+
+    `_fixed` has the schedule of each unit in that master, or -1 while it is undecided.
+    """
+
+    def __init__(self, problem: EquationProblem, fleet: Fleet, root: Columns, share: float) -> None:
+        self._problem, self._fleet, self._share = problem, fleet, share
+        self._columns = columns = root.fork()
+        self._master, whole = columns.master, problem.whole
+        self._fixed = np.full(len(fleet.members), -1)
+        self._sides = sparse.vstack([columns.shared, -columns.shared], "csc")
+        entries = self._sides.tocoo()
+        ends = np.where(entries.data > 0, whole.lower[entries.col], whole.upper[entries.col])
+        places = fleet.unit_of_column[entries.col], entries.row
+        # The least that each unit, and last the shared columns, can put on each side of a row.
+        self._least = np.zeros((len(fleet.members) + 1, self._sides.shape[0]))
+        np.add.at(self._least, places, entries.data * ends)
+        self._least = self._least.clip(_UNBOUNDED)
+        self._added = [self._added_loads(unit) for unit in range(len(fleet.members))]
+
+    @property
+    def value(self) -> float:
+        return self._master.value
+
+    @property
+    def work(self) -> float:
+        return self._columns.work
+
+    def choice(self) -> list[Schedule]:
+        return [self._master.schedule(k) for k in self._fixed.tolist()]
+
+    def adopt(self, choice: list[Schedule]) -> None:
+        self._fixed = np.array([self._master.index(schedule) for schedule in choice])
+
+    def dive(self, is_freed: Bools) -> bool:
+        """Decide these units anew. False if the master fails."""
+        master, self._fixed = self._master, np.where(is_freed, -1, self._fixed)
+        while np.any(self._fixed < 0):
+            if not self._restrict() or not self._generate():
+                return False
+            units, shares = np.array(master.units), master.shares
+            order = np.argsort(-shares, kind="stable")
+            order = order[self._fixed[units[order]] < 0]
+            leaders = order[np.sort(np.unique(units[order], return_index=True)[1])]
+            whole = np.count_nonzero(shares[leaders] > 1 - 1e-6)
+            for leader in leaders[: whole + int(np.ceil(self._share * (len(leaders) - whole)))]:
+                if leader == leaders[0] or self._fits([leader])[0]:
+                    self._fixed[units[leader]] = leader
+        return self._restrict()
+
+    def _room(self) -> Floats:
+        """What each side of a row has left once the undecided units have taken their least."""
+        linear, master, fixed = self._columns.linear, self._master, self._fixed
+        load = sum((master.loads[k] for k in fixed[fixed >= 0]), np.zeros(len(master.rows)))
+        limit = np.append(
+            linear.row_upper[master.rows] - load, load - linear.row_lower[master.rows]
+        )
+        return (limit - self._least[np.append(fixed < 0, True)].sum(axis=0)).clip(0) + 1e-9
+
+    def _fits(self, schedules: Sequence[int]) -> Bools:
+        master = self._master
+        loads = np.array([master.loads[k] for k in schedules]).reshape(len(schedules), -1)
+        least = self._least[[master.units[k] for k in schedules]]
+        return np.all(
+            (np.hstack([loads, -loads]) - least <= self._room()) | (least <= _UNBOUNDED), axis=1
+        )
+
+    def _restrict(self) -> bool:
+        """Leave the master the schedules that still fit. A unit that has none keeps all."""
+        master = self._master
+        units = np.array(master.units)
+        is_open = self._fixed[units] < 0
+        is_allowed = np.zeros(len(units), bool)
+        if is_open.any():
+            is_allowed[is_open] = self._fits(np.flatnonzero(is_open).tolist())
+        is_allowed[self._fixed[self._fixed >= 0]] = True
+        stranded = np.setdiff1d(np.arange(len(self._fixed)), units[is_allowed])
+        if len(stranded):
+            known = len(units)
+            self._price(stranded)
+            is_allowed |= np.isin(units, np.setdiff1d(stranded, master.units[known:]))
+            is_allowed = np.append(is_allowed, np.ones(len(master.units) - known, bool))
+        master.allow(is_allowed)
+        return self._columns.solve_master()
+
+    def _generate(self) -> bool:
+        for _ in range(_DIVE_ROUNDS):
+            if not self._price(np.flatnonzero(self._fixed < 0)):
+                break
+            if not self._columns.solve_master():
+                return False
+        return True
+
+    def _price(self, units: Ints) -> int:
+        """How many new schedules `units` propose for the room that is left."""
+        room = self._room()
+        fines: dict[int, Floats | None] = {
+            unit: self._overloads(unit, room) for unit in units.tolist()
+        }
+        return self._columns.price(self._master.prices, fines)[1]
+
+    def _overloads(self, unit: int, room: Floats) -> Floats:
+        """A fine on each mode in each cell that would overload a row all by itself."""
+        table, (cell, side, added) = (
+            np.zeros_like(self._columns.courses[unit].table),
+            self._added[unit],
+        )
+        if np.any(self._fixed >= 0):
+            prices = self._columns.fines[side % len(self._master.rows)]
+            np.add.at(table, cell, (added - room[side, None]).clip(0) * prices[:, None])
+        return table
+
+    def _added_loads(self, unit: int) -> tuple[Ints, Ints, Floats]:
+        """Cells and sides of rows, and what each mode there puts on the side beyond the least."""
+        places, levels = self._columns.places[unit], self._columns.courses[unit].levels
+        whole, entries = self._problem.whole, self._sides[:, places.ravel()].tocoo()
+        cell, component = np.divmod(entries.col, places.shape[1])
+        columns = places[cell, component]
+        least = np.minimum(entries.data * whole.lower[columns], entries.data * whole.upper[columns])
+        loads = entries.data[:, None] * levels[cell % len(levels), :, component]
+        return cell, entries.row, loads - np.where(least > _UNBOUNDED, least, np.inf)[:, None]
+
+    def schedule(self) -> Ints:
+        schedule = np.empty((self._problem.grid.cells, len(self._problem.controls)), np.int64)
+        for members, course, k in zip(
+            self._fleet.members, self._columns.courses, self._fixed, strict=True
+        ):
+            schedule[:, members] = course.modes[self._master.paths[k]]
+        return schedule
