@@ -8,11 +8,13 @@ from functools import partial
 from pyomo_tvint.errors import DivergenceError
 
 from . import models
+from .families import small_nonlinear
 from .measuring import table
 from .plants import build, chosen, default_solve, solve
 
+_NAMES = [name for name in models.NAMES if name != "lot_sizing"]  # it would take half of the time
 _NOTABLE = 1e-3  # a smaller change in J is what another random seed would give
-_PATIENCE, _LEAST_SECONDS = 2, 10  # a run may take twice the time of the whole plan, or this long
+_PATIENCE, _LEAST_SECONDS = 3, 15  # a run may take thrice the time of the whole plan, or this long
 
 
 def _without(phase, name, quick, seconds):
@@ -53,9 +55,25 @@ def _rows(runs, mapping, quick):
         yield phase, ", ".join(worse) or "-", ", ".join(better) or "-", len(same)
 
 
+def _small_rows(count):
+    """On so few cells other phases matter, and enumeration knows the optimum."""
+
+    def outcome(without):
+        problems = map(small_nonlinear, range(count))
+        runs = [(solve(model, without), optimum) for model, optimum in problems]
+        excess = [run.excess(run.value, optimum) for run, optimum in runs]
+        found = f"{sum(each < 1e-9 for each in excess)} of {count}"
+        return (without or "-", found, f"{max(excess):.1%}"), [run for run, _ in runs]
+
+    row, runs = outcome(None)
+    yield row
+    for phase in dict.fromkeys(phase for run in runs for phase in run.phases):
+        yield outcome(phase)[0]
+
+
 def ablation(arguments):
     quick = arguments.quick
-    runs = {name: default_solve(name, quick) for name in chosen(arguments, models.NAMES, "chp")}
+    runs = {name: default_solve(name, quick) for name in chosen(arguments, _NAMES, "chp")}
     # Effort is counted in work, so runs side by side end where they would alone.
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         table(
@@ -63,3 +81,8 @@ def ablation(arguments):
             ["without", "worse", "better", "unchanged"],
             _rows(runs, map if quick else pool.map, quick),
         )
+    table(
+        "Small nonlinear problems with one phase left out",
+        ["without", "global optimum found", "largest excess"],
+        _small_rows(2 if quick else 64),
+    )

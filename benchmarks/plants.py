@@ -18,7 +18,10 @@ _QUICK_SIZES = {"chp": 12, "tank_valve": 4}
 
 
 class Solve(NamedTuple):
-    """`value` is None without a feasible schedule, and `gap` without a proof."""
+    """`value` is None without a feasible schedule, and `gap` without a proof.
+
+    `phases` are those that found something to do.
+    """
 
     status: str
     sense: int
@@ -77,8 +80,10 @@ def solve(model, without=None, **options):
     def filtered(run):
         for phase in whole_plan(run):
             if phase.__name__ != without:
-                phases.append(phase.__name__)
+                before = run.evaluations, run.bound, run.guide is None
                 yield phase
+                if (run.evaluations, run.bound, run.guide is None) != before:
+                    phases.append(phase.__name__)
 
     with mock.patch.object(plan, "plan", filtered):
         seconds, results = timed(lambda: pyo.SolverFactory("tvint_tr").solve(model, **options))
@@ -91,7 +96,7 @@ def solve(model, without=None, **options):
 @functools.cache
 def warm_up():
     """Load the libraries and the compiled kernels, which a process does once."""
-    for name, size in ("chp", 48), ("van_depot", 4), ("tank_valve", 4), ("fuller", 40):
+    for name, size in ("chp", 48), ("van_depot", 4), ("tank_valve", 4), ("electric_car", 400):
         solve(models.load(name).build(size))
 
 

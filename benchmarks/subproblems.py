@@ -28,7 +28,7 @@ def families(published_path, quick):
     if published_path:
         for cells, cases in instances.published(published_path).items():
             yield f"published, n = {cells}", cases[:3] if quick else cases
-    for cells in [64] if quick else 2 ** np.arange(8, 14):
+    for cells in [64] if quick else 2 ** np.arange(8, 13):
         yield f"random, n = {cells}", instances.paper_random(cells, 2 if quick else 10)
     for name in instances.PAPER_PROBLEMS:
         for cells in [64] if quick else [256, 1024, 4096]:

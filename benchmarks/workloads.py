@@ -122,9 +122,9 @@ def workloads(arguments):
         ["cells", "first (s)", "again (s)", "ratio", "J", "J of a fresh solve"],
         (_again_row(*run, polish) for run in ([(64, 1)] if quick else [(4096, 3), (40_960, 1)])),
     )
-    cells, starts, counts = (64, 2, [1]) if quick else (4096, 16, [1, 2])
+    cells, starts, counts = (64, 2, [1]) if quick else (4096, 16, [1, 2, 2])
     table(
-        f"Lotka-Volterra with starts={starts}",
+        f"Lotka-Volterra with starts={starts}; the second process is kept for the last row",
         ["cells", "threads", "time (s)", "speed-up", "J"],
         _starts_rows(cells, starts, counts, polish),
     )

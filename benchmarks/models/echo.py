@@ -9,8 +9,8 @@ from scipy.linalg import toeplitz
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 1.0, None, None
-ORIGIN = "This package's best over several seeds and starts; not proved."
+BEST, BOUND, RELAXED = 0.05142811, None, None
+ORIGIN = "tvint_tr with starts=8; not proved."
 
 
 def build(cells=48):

@@ -8,8 +8,8 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 1.0, None, None
-ORIGIN = "This package's best over several seeds and starts; not proved."
+BEST, BOUND, RELAXED = 0.3285006, None, 0.2873831
+ORIGIN = "BEST: tvint_tr with starts=4; not proved. RELAXED: IPOPT, without the TV term."
 
 TARGET, HOTTEST, DIFFUSION, LOSS = 1.0, 1.12, 0.05, 0.4
 
