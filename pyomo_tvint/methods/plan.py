@@ -38,7 +38,7 @@ def plan(run: Run) -> Iterator[Phase]:
 
     if run.fleet and not is_plain:
         yield decompose
-    if not run.has_searched:
+    if not run.has_searched and run.bound < np.inf:
         yield from _search(run, is_linear, is_plain)
     if is_linear and run.equations.is_alone and (not is_plain or settings.rel_gap is not None):
         yield finish
@@ -101,7 +101,8 @@ def solve_from(run: Run, schedule: Ints) -> Outcome:
                 run.announce(phase.__name__.replace("_", " "))
                 phase(run, run.best)
             if run.bound == np.inf and (run.best.violation or run.best.objective == np.inf):
-                raise Stop(Status.INFEASIBLE, describe_conflict(run.equations.whole, run.clock))
+                conflict = describe_conflict(run.equations.whole, run.clock)
+                raise Stop(Status.INFEASIBLE, conflict or run.detail)
     except Stop as stop:
         return run.outcome(stop.status, stop.detail)
     except KeyboardInterrupt:  # from a callback, or where the host has its own handler

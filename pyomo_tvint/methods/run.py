@@ -62,7 +62,7 @@ class Run(Evaluator):
     bound, relaxed
         A proved lower bound on J, and the value of the continuous relaxation.
     detail
-        Why there is no iterate, if the start could not be repaired.
+        Why there is no feasible iterate, if that is known.
     """
 
     def __init__(

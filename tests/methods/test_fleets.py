@@ -7,6 +7,7 @@ import pytest
 from plants import fleet, modulating_fleet
 from support import global_optimum, solve, tracking, worst_violation
 
+from pyomo_tvint import TVControl
 from pyomo_tvint.methods import plan
 from pyomo_tvint.runtime import threads
 
@@ -20,6 +21,28 @@ def test_the_decomposition_alone_schedules_modulating_units(seed, lag, battery, 
     assert worst_violation(m) <= 1e-7
     assert results.problem.lower_bound <= optimum + 1e-6
     assert optimum - 1e-6 <= pyo.value(m.cost) <= 1.15 * optimum  # setpoints are coarse
+
+
+def jobs(lengths, cells):
+    """Each needs a little less than its length, so whole levels ask for more than fractions do."""
+    m = pyo.ConcreteModel()
+    m.t, m.jobs = pyo.RangeSet(cells), pyo.RangeSet(0, len(lengths) - 1)
+    m.on = TVControl(m.jobs, time=m.t, levels=[0, 1], beta=0.1, previous=0)
+    m.done = pyo.Constraint(m.jobs, rule=lambda m, j: sum(m.on[j].u[:]) >= lengths[j] - 0.4)
+    m.crane = pyo.Constraint(m.t, rule=lambda m, t: sum(m.on[:].u[t]) <= 2)
+    m.cost = pyo.Objective(
+        expr=sum(t * m.on[j].u[t] for j, t in m.jobs * m.t) + sum(m.on[:].penalty)
+    )
+    return m
+
+
+@pytest.mark.parametrize("last", [4, 5])
+def test_the_prices_prove_that_one_period_is_lacking_and_no_more(last, monkeypatch):
+    monkeypatch.setattr(plan, "plan", lambda run: [plan.decompose])
+    m = jobs([3, 5, 2, 6, 4, last], cells=12)
+    message = solve(m).extra_info.message
+    assert ("that is proved" in message) == (global_optimum(m) is None) == (last == 5)
+    assert "shared limits such as crane[" in message if last == 5 else worst_violation(m) == 0
 
 
 def capped():

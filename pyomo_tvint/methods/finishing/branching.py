@@ -10,17 +10,15 @@ from ...continuous.highs import Effort, Highs
 from ...continuous.transcription import Ending, Optimum
 from ...runtime.clock import Clock
 from ...runtime.compiled import Floats
-from ..fleet.structure import Fleet
 from ..mixed_integer import MixedInteger
 from ..settings import GOOD_GAP
-from .windows import Windows, times_of, units_of
+from .windows import Windows, times_of
 
 LARGEST_WHOLE = 6000  # integer columns; beyond that HiGHS's root node alone takes a minute
 CLOSABLE = 400  # binaries, of which HiGHS usually finds the optimum within a second
 _LEAST_WINDOW = 8  # cells in the shortest; fewer cannot move a run of a unit
 _PAYING = 3e-4  # the relative gain for which a pass over the windows earns another
 _WINDOWS_WORK = 3e10  # for all passes but the first
-_BUFFER_UNITS = 4.0  # whose continuous decisions make room for one unit's new schedule
 _WIDE_GAP = 0.015  # a relaxation is seldom that weak, so the schedule may be to blame
 _SMALL = 100  # choices; HiGHS closes such a model's gap in a moment
 # On the benchmark's dispatch models the root node finds the schedule, and the tree only proves it.
@@ -72,19 +70,19 @@ class Branching:
         self.value = value
 
     def improvements(
-        self, wanted: float | None, is_searched: bool, fleet: Fleet | None = None
+        self, wanted: float | None, is_searched: bool, is_fleet: bool = False
     ) -> Iterator[Floats | None]:
         """After each piece of work, the better point if it found one.
 
         The work ends when it stops paying, or else once the `wanted` gap is proved. If our own
         methods have searched the whole horizon, it `is_searched`, and little is left but the bound.
-        With a `fleet`, the windows hold units instead of times.
+        For a model that `is_fleet`, a wide gap is the relaxation's fault, and earns no more work.
         """
         if self._relaxed.ending is not Ending.OPTIMAL:
             return
         integers = self._mixed.program.is_integer.sum()
         is_whole, is_small = integers <= LARGEST_WHOLE, self._mixed.choices <= _SMALL
-        passes = iter(()) if is_small or is_searched else self._passes(fleet)
+        passes = iter(()) if is_small or is_searched else self._passes()
         yield from itertools.islice(passes, 1)
         is_lost = self.value == np.inf
         if is_whole and not self._is_done(1e-9):
@@ -92,25 +90,24 @@ class Branching:
             effort = _LAST_RESORT if is_lost else effort
             yield self._branch(effort._replace(gap=0.0) if is_small else effort)
         yield from passes
-        has_more_to_try = not (is_lost or is_searched) if is_whole else self.value == np.inf
+        has_more_to_try = (
+            not (is_lost or is_searched or is_fleet) if is_whole else self.value == np.inf
+        )
         if has_more_to_try and not self._is_done(_WIDE_GAP):
             yield self._branch(_LAST_RESORT)
         if wanted is not None and not self._is_done(wanted):
             yield self._branch(Effort(wanted))
 
-    def _passes(self, fleet: Fleet | None) -> Iterator[Floats | None]:
+    def _passes(self) -> Iterator[Floats | None]:
         """Over ever larger windows, until they gain little or the work is spent."""
         mixed, size, left = self._mixed, 0, _WINDOWS_WORK
-        position, buffer = (
-            (times_of(mixed), 1.0) if fleet is None else (units_of(mixed, fleet), _BUFFER_UNITS)
-        )
-        windows = Windows(mixed.program, position, buffer, self._clock, self._size)
+        windows = Windows(mixed.program, times_of(mixed), self._clock, self._size)
         smallest = 0  # the sizes below it have stopped paying
         for turn in itertools.count():
             if self._is_done(GOOD_GAP):
                 return
             before = self.value
-            yield self._take(self._pass(windows, size, fleet, offset=turn % 2 / 2))
+            yield self._take(self._pass(windows, size, offset=turn % 2 / 2))
             if turn:
                 left -= _PASSES[size].work * mixed.choices
             if not before - self.value > _PAYING * abs(self.value):
@@ -123,23 +120,17 @@ class Branching:
                 return
             size = min(max(size, smallest, 1), affordable[-1])
 
-    def _pass(
-        self, windows: Windows, size: int, fleet: Fleet | None, offset: float
-    ) -> Floats | None:
+    def _pass(self, windows: Windows, size: int, offset: float) -> Floats | None:
         mixed, (choices, effort, _) = self._mixed, _PASSES[size]
-        if fleet is None:
-            cells = max(len(own) for of_problem in mixed.chosen for own in of_problem)
-            length = choices * max(1 / mixed.choices, _LEAST_WINDOW / _PASSES[0].choices / cells)
-            step = length / 2
-        else:
-            length = step = (size + 1) / len(fleet.members)
+        cells = max(len(own) for of_problem in mixed.chosen for own in of_problem)
+        length = choices * max(1 / mixed.choices, _LEAST_WINDOW / _PASSES[0].choices / cells)
         # A window that cannot be as short as planned gets its effort in proportion.
         excess = max(1.0, length * mixed.choices / choices)
         effort = effort._replace(work=excess * effort.work, patience=excess * effort.patience)
         if self.primal is not None:
-            return windows.fix_and_optimize(self.primal, length, step, offset, effort)
+            return windows.fix_and_optimize(self.primal, length, length / 2, offset, effort)
         assert self._relaxed.primal is not None, "the relaxation has an optimum"
-        return windows.relax_and_fix(self._relaxed.primal, length, step, effort)
+        return windows.relax_and_fix(self._relaxed.primal, length, length / 2, effort)
 
     def _is_done(self, gap: float) -> bool:
         is_close = self.value < np.inf and self.value - self.bound <= gap * abs(self.value)

@@ -34,8 +34,7 @@ def finish(run: Run, best: Iterate) -> None:
     branching.bound = max(branching.bound, run.bound)
     if not best.violation:
         branching.start_from(mixed.start([best.schedule], best.primal), best.objective)
-    fleet = run.fleet if run.fleet and run.fleet.is_loose else None
-    for primal in branching.improvements(wanted, run.has_searched, fleet):
+    for primal in branching.improvements(wanted, run.has_searched, run.fleet is not None):
         run.prove(branching.bound)
         if primal is not None:
             if run.clock.is_over:

@@ -1,4 +1,4 @@
-"""A large MILP, one window after another: of time, or of a fleet's units.
+"""A large MILP, one window of time after another.
 
 The columns outside a window keep their values, so each step costs the same however large the
 model is, and the point stays feasible.
@@ -12,7 +12,6 @@ from ...continuous.highs import Effort, Highs
 from ...continuous.linear_program import LinearProgram
 from ...runtime.clock import Clock
 from ...runtime.compiled import Floats, Ints
-from ..fleet.structure import SHARED, Fleet
 from ..mixed_integer import MixedInteger
 
 _SPAN = 0.25  # a row or a column that spreads over this share of the horizon belongs to no time
@@ -23,13 +22,11 @@ _FAILURES_WORK = 8e9  # for windows that find nothing, and a quarter of that of 
 class Windows:
     """Each column has a `position` in [0, 1), or NaN if it belongs to every window.
 
-    `buffer` is how far beyond a window, in lengths of it, the continuous columns may follow.
+    The continuous columns may follow for one more length beyond a window.
     """
 
-    def __init__(
-        self, program: LinearProgram, position: Floats, buffer: float, clock: Clock, size: float
-    ) -> None:
-        self._program, self._buffer, self._clock, self._size = program, buffer, clock, size
+    def __init__(self, program: LinearProgram, position: Floats, clock: Clock, size: float) -> None:
+        self._program, self._clock, self._size = program, clock, size
         self._credit = _FAILURES_WORK
         self._by_column = program.matrix.tocsc()
         self._everywhere = np.flatnonzero(np.isnan(position))
@@ -52,14 +49,14 @@ class Windows:
     ) -> Floats | None:
         """Make `relaxed` integral, a `step` at a time, or return None.
 
-        The buffer ahead stays relaxed, to lead back to the relaxation. A window that fails grows.
+        The time ahead stays relaxed, to lead back to the relaxation. A window that fails grows.
         """
         primal, start, growth = relaxed.copy(), 0.0, 0
         while start < 1:
             if self._credit <= 0:
                 return None
             first, stop = start - growth * step, start + length
-            reach = self._buffer * length * (1 + 3 * growth)
+            reach = length * (1 + 3 * growth)
             decided, behind = self._between(first, stop), max(reach / 2, stop + reach - 1)
             others = self._between(stop, stop + reach), self._continuous(first - behind, first)
             columns = np.concatenate([decided, *others, self._everywhere])
@@ -79,12 +76,12 @@ class Windows:
         self, primal: Floats, length: float, step: float, offset: float, effort: Effort
     ) -> Floats:
         """Improve a feasible point. The first window begins `offset` steps early."""
-        primal, reach = primal.copy(), self._buffer * length
+        primal = primal.copy()
         for start in np.arange(-offset * step, 1, step):
             stop = start + length
             beside = (
-                self._continuous(start - reach / 2, start),
-                self._continuous(stop, stop + reach),
+                self._continuous(start - length / 2, start),
+                self._continuous(stop, stop + length),
             )
             columns = np.concatenate([self._between(start, stop), *beside, self._everywhere])
             part = self._part(columns, primal)
@@ -128,16 +125,3 @@ def times_of(mixed: MixedInteger) -> Floats:
     times = np.full(len(mixed.time), np.nan)
     times[~is_global] = np.where(nearest >= 0, time[nearest.clip(0)], np.nan)
     return times
-
-
-def units_of(mixed: MixedInteger, fleet: Fleet) -> Floats:
-    """Each column lies in the middle of its unit's share of [0, 1)."""
-    unit = np.full(len(mixed.time), SHARED)
-    unit[: len(fleet.unit_of_column)] = fleet.unit_of_column
-    (chosen,) = mixed.chosen
-    of_control = {
-        member: index for index, members in enumerate(fleet.members) for member in members
-    }
-    for member, own in enumerate(chosen):  # a control's flows follow its binaries
-        unit[own.min() :] = of_control[member]
-    return np.where(unit == SHARED, np.nan, (unit + 0.5) / len(fleet.members))

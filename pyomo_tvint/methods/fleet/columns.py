@@ -26,6 +26,7 @@ _BATCHES = 16  # tasks in a round: enough to balance the workers, and few enough
 _SMOOTHING = 0.6  # Wentges's: the weight of the best prices so far in those that are tried
 _ROUNDS, _GAP = 80, 1e-3  # the dives lose ten times that gap, and it takes about twenty rounds
 _PRICE = 0.1  # times the model's, since the multipliers of shared rows gather no later cells
+_FARKAS_SCALE = 1e3  # times the prices of an overloaded master; the costs then hardly count
 _BOUND_SHARE = 0.01  # of the work for a single model, for each unit
 _PART = 2000  # columns in one LP of the bound; the simplex method is superlinear
 
@@ -44,7 +45,6 @@ class Columns:
         pricing: Pricing,
         map_: Callable[..., Iterable[list[Proposal | None]]],
         here: Mapper,
-        reference: Floats,
     ) -> None:
         self._run, self._fleet, self.courses, self._map = run, fleet, pricing.courses, map_
         self._problem = problem = run.equations
@@ -52,7 +52,7 @@ class Columns:
         self.linear, self.places = linear, pricing.places
         self.master = Master(self.linear, fleet, _PRICE * whole.prices, whole.steepness, run.clock)
         self.shared = self.linear.matrix[self.master.rows]
-        self._reference = self._simulated(reference)
+        self._reference = self._simulated(pricing.reference)
         self._reference_loads = self._loads(self._reference)
         self._label_work = [course.label_work for course in self.courses]
         self._here, self._width, self.work = here, _FIRST_WIDTH, 0.0
@@ -161,9 +161,20 @@ class Columns:
         by_unit = sparse.csr_matrix(entries, (len(self._fleet.members), len(primal)))
         return (by_unit @ self.shared.T).toarray()
 
-    def bound(self) -> float:
-        """The Lagrangian bound of a linear model at the master's prices. A beam proves nothing."""
-        prices = self.master.prices
+    def proves_infeasibility(self) -> bool:
+        """Whether some prices give a bound above the most that any schedule could cost."""
+        if not self.master.is_overloaded:
+            return False
+        program, prices = self._run.mixed_integer.program, _FARKAS_SCALE * self.master.prices
+        (lower, upper), counts = program.implied_bounds(), program.cost != 0
+        most = (
+            program.offset + program.cost[counts] @ np.where(program.cost > 0, upper, lower)[counts]
+        )
+        tolerated = np.abs(prices) @ self._problem.whole.tolerance[self.master.rows]
+        return bool(self.bound(prices) - tolerated > most + 1e-6 * abs(most))
+
+    def bound(self, prices: Floats) -> float:
+        """The Lagrangian bound of a linear model at `prices`. A beam proves nothing."""
         bound = self._bound_by_intervals(prices)
         if bound > -np.inf and not any(course.has_memory for course in self.courses):
             return bound

@@ -1,6 +1,6 @@
 """The phase for fleets: column generation, and dives that fix one unit after another."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -9,11 +9,12 @@ import numpy as np
 
 from ...continuous.linear_program import LinearProgram
 from ...problem.iterate import Iterate
+from ...runtime.compiled import Floats
 from ...runtime.threads import mapping_on
 from ...runtime.workers import Workers
 from ..run import Run
 from ..settings import GOOD_GAP
-from ..through_time.slacks import slacks_of
+from ..through_time.slacks import Slacks, slacks_of
 from .columns import Columns
 from .diving import Diver
 from .master import Schedule
@@ -26,36 +27,65 @@ _FREED_SHARE = 0.4  # of the units, for the next dive: enough to reach into ever
 # About one dive in three gains. Cheap ones go on for some work after the last gain in any case.
 _FRUITLESS_ROUNDS, _PATIENCE = 2, 2e9
 _HOPELESS_ROUNDS = 8  # without a gain, while no dive has been feasible
+_FAIR_GAP = 0.03  # about what the bound of a fleet loses
 _MOST_ROUNDS, _MOST_WORK = 40, 6e10
 
 
 def decompose(run: Run, best: Iterate) -> None:
     problem, fleet, whole = run.equations, run.fleet, run.equations.whole
     assert fleet is not None
-    slacks, reference = slacks_of(problem, fleet.unit_of_column != SHARED), whole.guess
-    if slacks.leaves_decisions:
-        # What a unit's beam cannot decide stays where the relaxation has it.
-        relaxed = run.linear_relaxation.primal if whole.is_linear else None
-        if relaxed is None:
-            return
-        reference = relaxed[: len(reference)].copy()
-    reference[slacks.columns] = whole.lower[slacks.columns]
-    linear = LinearProgram.of(whole, None if whole.is_linear else reference)
-    pricing = Pricing.of(problem, fleet, linear, slacks, reference)
-    if pricing is None:
+    slacks = slacks_of(problem, fleet.unit_of_column != SHARED)
+    if slacks.leaves_decisions and not whole.is_linear:
         return
-    run.is_binding = True
+    for reference in _references(run, slacks):
+        reference[slacks.columns] = whole.lower[slacks.columns]
+        linear = LinearProgram.of(whole, None if whole.is_linear else reference)
+        pricing = Pricing.of(problem, fleet, linear, slacks, reference)
+        if pricing is None:
+            return
+        run.is_binding = True
+        # Setpoints are coarse, and leave the other phases something to gain.
+        run.has_searched = _search(run, fleet, linear, pricing) and not slacks.leaves_decisions
+        if not pricing.holds_decisions or run.gap() < _FAIR_GAP or run.bound == np.inf:
+            return
+
+
+def _references(run: Run, slacks: Slacks) -> Iterator[Floats]:
+    """Where to hold the decisions that no beam makes: idle, or else as the relaxation has them.
+
+    A battery that follows a fractional schedule is a poor partner for a whole one.
+    """
+    whole, free = run.equations.whole, run.equations.causal.free
+    reference = whole.guess
+    if slacks.leaves_decisions:
+        reference[free] = np.clip(0.0, whole.lower[free], whole.upper[free])
+    yield reference
+    if slacks.leaves_decisions and (relaxed := run.linear_relaxation.primal) is not None:
+        yield relaxed[: len(reference)].copy()
+
+
+def _search(run: Run, fleet: Fleet, linear: LinearProgram, pricing: Pricing) -> bool:
+    """Whether it finds a feasible schedule."""
     with ExitStack() as stack:
         here = stack.enter_context(mapping_on(run.settings.threads))
         price: Callable[..., Iterable[Any]] = partial(here, partial(pricing, clock=run.clock))
         if run.executor is not None:
             price = stack.enter_context(Workers(pricing, run.clock, run.executor)).map
-        columns = Columns(run, fleet, linear, pricing, price, here, reference)
-        if columns.converge():
-            if whole.is_linear:
-                run.prove(columns.bound())
-            # Setpoints are coarse, and leave the other phases something to gain.
-            run.has_searched = _dive(run, fleet, columns) and not slacks.leaves_decisions
+        columns = Columns(run, fleet, linear, pricing, price, here)
+        if not columns.converge():
+            return False
+        if run.equations.whole.is_linear:
+            _prove(run, columns)
+        return _dive(run, fleet, columns)
+
+
+def _prove(run: Run, columns: Columns) -> None:
+    master = columns.master
+    if not columns.proves_infeasibility():
+        return run.prove(columns.bound(master.prices))
+    run.prove(np.inf)
+    name = run.equations.whole.names.row(int(master.rows[np.abs(master.prices).argmax()]))
+    run.detail = f"With whole levels, the units need more than shared limits such as {name} allow."
 
 
 def _dive(run: Run, fleet: Fleet, root: Columns) -> bool:
@@ -83,9 +113,12 @@ def _dive(run: Run, fleet: Fleet, root: Columns) -> bool:
             is_stale = fruitless >= _FRUITLESS_ROUNDS and work - gained_at > _PATIENCE
             if run.best.violation:
                 is_good, is_stale = False, is_stale and fruitless >= _HOPELESS_ROUNDS
-            if is_good or is_stale or work > _MOST_WORK:
+            if is_good or is_stale or run.bound == np.inf or work > _MOST_WORK:
                 break
             for diver in divers:
                 diver.adopt(kept)
             is_freed = run.random.random(is_freed.shape) < _FREED_SHARE
+    if kept and not has_found:  # the other phases, or the report, can start from a near miss
+        divers[0].adopt(kept)
+        run.offer(run.evaluate_repaired(divers[0].schedule()), "decomposition")
     return has_found

@@ -53,6 +53,7 @@ class Master:
         self._known: dict[tuple[int, bytes], int] = {}
         self._in_lp: dict[int, None] = {}
         self._barred: set[int] = set()
+        self.is_overloaded = False
         self.shares, self.prices, self.value = np.empty(0), np.zeros(len(self.rows)), np.inf
 
     def fork(self) -> "Master":
@@ -132,4 +133,5 @@ class Master:
         self.shares, self.prices = np.zeros(len(self.units)), found.dual[: len(self.rows)]
         self.shares[list(self._in_lp)] = found.primal[self._first :]
         self.value = found.objective
+        self.is_overloaded = bool(np.any(found.primal[len(self._shared.cost) : self._first] > 1e-6))
         return found.work

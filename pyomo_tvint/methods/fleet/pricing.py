@@ -19,7 +19,7 @@ from ..through_time.beam import run_beam
 from ..through_time.course import Course
 from ..through_time.slacks import Slacks
 from .setpoints import setpoints_of
-from .structure import Fleet
+from .structure import SHARED, Fleet
 
 
 class Proposal(NamedTuple):
@@ -37,10 +37,16 @@ class Pricing:
     """
 
     def __init__(
-        self, problem: EquationProblem, courses: list[Course], places: list[Ints], reference: Floats
+        self,
+        problem: EquationProblem,
+        courses: list[Course],
+        places: list[Ints],
+        reference: Floats,
+        decisions: Ints,
     ) -> None:
         self.courses, self.places = courses, places
-        self._causal, self._reference = problem.causal, reference
+        self._causal, self.reference = problem.causal, reference
+        self.holds_decisions = not np.isin(decisions, np.concatenate(places, axis=None)).all()
 
     @classmethod
     def of(
@@ -82,7 +88,13 @@ class Pricing:
             table = np.where(is_barred, np.inf, 0.0).take(origin, axis=1)
             courses.append(Course.of(stages, moves, setpoints, table))
             all_places.append(places)
-        return cls(problem, courses, all_places, reference)
+        return cls(
+            problem,
+            courses,
+            all_places,
+            reference,
+            decisions[fleet.unit_of_column[decisions] != SHARED],
+        )
 
     def __call__(
         self, batch: Sequence[tuple[int, Floats, int]], clock: Clock
@@ -92,7 +104,7 @@ class Pricing:
 
     @cached_property
     def _workspace(self) -> Workspace:
-        return self._causal.workspace_at(self._reference)
+        return self._causal.workspace_at(self.reference)
 
     def _propose(self, unit: int, table: Floats, width: int, clock: Clock) -> Proposal | None:
         course = self.courses[unit]

@@ -15,15 +15,11 @@ _SHARED_PER_CELL = 8  # rows; with more the master is as hard as the model
 
 
 class Fleet(NamedTuple):
-    """The controls of each unit, and the unit of each row and column, or `SHARED`.
-
-    It `is_loose` if every shared row is an inequality, so that one unit can change alone.
-    """
+    """The controls of each unit, and the unit of each row and column, or `SHARED`."""
 
     members: list[list[int]]
     unit_of_row: Ints
     unit_of_column: Ints
-    is_loose: bool
 
 
 def fleet_of(problem: EquationProblem) -> Fleet | None:
@@ -51,11 +47,10 @@ def fleet_of(problem: EquationProblem) -> Fleet | None:
         ties = (joined == SHARED) & (np.diff(starts) > 0)
         most_ties = cells * min(_SHARED_PER_CELL, len(roots) / 2)
         if len(roots) >= _LEAST_UNITS and ties.sum() <= most_ties:
-            is_loose = bool((problem.whole.row_lower < problem.whole.row_upper)[ties].all())
             members = [
                 np.flatnonzero(unit_of_control == unit).tolist() for unit in range(len(roots))
             ]
-            return Fleet(members, unit_of_row, unit_of_root[root], is_loose)
+            return Fleet(members, unit_of_row, unit_of_root[root])
     return None
 
 

@@ -184,12 +184,14 @@ def _beams(
     """The beams run side by side, and the true model then judges what they propose."""
     problem, gap, plain = run.equations, _likely_gap(run), setting.plain_costates
 
-    def propose(tactic: Tactic) -> list[Ints]:
+    def propose(tactic: Tactic) -> tuple[list[Ints], float]:
         course = tethered(setting.course, problem.whole.families, tactic.tether * gap)
         course = course._replace(costates=plain + tactic.boost * (course.costates - plain))
         implicit = setting.implicit and Implicit.of(course.stages, *setting.implicit[:2])
         finishers = run_beam(course, implicit, width, tactic.share, run.clock.check)
-        return [finishers.path(k) for k in _promising(finishers, problem.causal is problem.model)]
+        paths = [finishers.path(k) for k in _promising(finishers, problem.causal is problem.model)]
+        # Lanes that need Newton's method of their own cannot be foreseen.
+        return paths, width * setting.label_work + (implicit.work.effort[0] if implicit else 0)
 
     def judge(path: Ints) -> Iterate:
         before, iterate = run.best, run.evaluate(group.with_path(setting.schedule, path))
@@ -201,10 +203,9 @@ def _beams(
     run.check()
     fitting = int(run.limits.memory / _TRAIL_BYTES / problem.grid.cells / width)
     with mapping_on(max(1, min(run.settings.threads or fitting, fitting))) as map_:
-        found = [
-            sorted(map(judge, paths), key=lambda it: it.rank) for paths in map_(propose, tactics)
-        ]
-    run.charge(len(tactics) * width * setting.label_work)
+        proposed = list(map_(propose, tactics))
+    found = [sorted(map(judge, paths), key=lambda iterate: iterate.rank) for paths, _ in proposed]
+    run.charge(sum(work for _, work in proposed))
     return found
 
 
