@@ -25,6 +25,7 @@ _LARGEST_COST = 1e3  # HiGHS's tolerances are absolute, and suit costs of about 
 _RUN_WORK, _ENTRY_WORK, _ITERATION_WORK = 3e5, 150, 2e4
 # The same for each row and column, between two calls of branch and bound: at the root, and later.
 _ROOT_WORK, _NODE_WORK = 1.2e4, 6e2
+_BLIND_NODE_WORK = 2.5e3  # without a solution, no bound cuts a node's LP short
 _NOTABLE = 1e-4  # a smaller relative gain does not renew the patience
 
 
@@ -149,7 +150,8 @@ class Highs:
         def count(event: Any) -> None:
             nonlocal work, improved_at, best
             state = event.data_out
-            work += size * (_NODE_WORK if state.mip_node_count else _ROOT_WORK)
+            node_work = _NODE_WORK if best < np.inf else _BLIND_NODE_WORK
+            work += size * (node_work if state.mip_node_count else _ROOT_WORK)
             if state.mip_primal_bound < best - _NOTABLE * abs(state.mip_primal_bound):
                 best, improved_at = state.mip_primal_bound, work
             if work > effort.work or (best < np.inf and work - improved_at > effort.patience):

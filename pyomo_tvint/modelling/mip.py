@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import LinearExpression
-from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
+from pyomo.core.expr.visitor import StreamBasedExpressionVisitor, replace_expressions
 from scipy import sparse
 
 from ..errors import ModelError
@@ -15,7 +15,7 @@ from ..subproblem.milp.formulation import formulate
 from .block import TVControlData, controls_of
 from .cells import cells_of
 from .quantities import is_pyomo, number
-from .terms import Functional
+from .terms import Functional, TotalVariation
 
 
 @pyo.TransformationFactory.register("tvint.mip", doc="Rewrite TVControl blocks for other solvers")
@@ -34,8 +34,22 @@ class MipTransformation(pyo.Transformation):
         blocks = [block for block in controls_of(model) if block.component("mip") is None]
         controls = [block._control() for block in blocks]
         _refuse_functionals(model)
-        for block, control in zip(blocks, controls, strict=True):
-            _rewrite(block, control)
+        sums = {id(block): _rewrite(block, c) for block, c in zip(blocks, controls, strict=True)}
+        for objective in model.component_data_objects(pyo.Objective):
+            _replace_unnamed_terms(objective, sums)
+
+
+def _replace_unnamed_terms(objective: Any, sums: dict[int, tuple[Any, Any]]) -> None:
+    """``cost = c.penalty; cost += ...`` copies the terms out of their named expression."""
+    found = {}
+
+    def note(node: Any) -> None:
+        if isinstance(node, TotalVariation) and id(node.block) in sums:
+            found[id(node)] = sums[id(node.block)][node.part]
+
+    StreamBasedExpressionVisitor(enterNode=note).walk_expression(objective.expr)
+    if found:
+        objective.expr = replace_expressions(objective.expr, found, remove_named_expressions=False)
 
 
 def _refuse_functionals(model: Any) -> None:
@@ -51,7 +65,8 @@ def _refuse_functionals(model: Any) -> None:
         visitor.walk_expression(component.expr)
 
 
-def _rewrite(block: TVControlData, control: Control) -> None:
+def _rewrite(block: TVControlData, control: Control) -> tuple[Any, Any]:
+    """Return the linear forms of the total variation and of the switch costs."""
     cells = cells_of(block.time)
     count, levels = len(cells.acting), len(control.levels)
     rows = formulate(control.switching(Grid.from_edges(cells.edges)), count, exact_flow=True)
@@ -79,6 +94,7 @@ def _rewrite(block: TVControlData, control: Control) -> None:
             body = _linear(matrix.data[span], [columns[column] for column in matrix.indices[span]])
             mip.rules.add(body == upper if lower == upper else body <= upper)
     block.tv.set_value(_linear(np.tile(control.distance[tuple(rows.arcs.T)], count), flow))
+    paid = []
     if block.switch_cost is not None:
         costs, arcs = block._declaration.switch_costs(), list(map(tuple, rows.arcs.tolist()))
         paid = [
@@ -87,6 +103,7 @@ def _rewrite(block: TVControlData, control: Control) -> None:
             if arc in costs
         ]
         block.penalty.set_value(block._penalty(sum(paid)))
+    return block.tv, sum(paid)
 
 
 def _coefficient(cost: Any) -> Any:

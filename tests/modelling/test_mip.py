@@ -81,3 +81,15 @@ def test_a_functional_cannot_be_transformed():
     with pytest.raises(ModelError, match=r"cost uses c\.functional"):
         pyo.TransformationFactory("tvint.mip").apply_to(m)
     assert snapshot(m) == before
+
+
+@pytest.mark.parametrize(("part", "optimum"), [("penalty", -2.6), ("tv", -2.0)])
+def test_an_objective_that_is_summed_in_place_from_the_penalty(part, optimum):
+    m = pyo.ConcreteModel()
+    costs = {"switch_cost": {(0, 1): 0.5}} if part == "penalty" else {}
+    m.c = TVControl(time=range(4), levels=[0, 1], beta=0.1, previous=0, **costs)
+    cost = getattr(m.c, part)
+    for t, price in enumerate([-1, 2, -3, 0.3 if costs else 0]):
+        cost += price * m.c.u[t]
+    m.cost = pyo.Objective(expr=cost)
+    assert global_optimum(m) == pytest.approx(optimum)

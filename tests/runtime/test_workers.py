@@ -125,7 +125,7 @@ def test_the_users_code_stays_in_this_process_unless_threads_is_set():
         assert not workers._couriers
     with Workers(np.add, Clock()) as workers:
         workers._hire(2)
-        assert len(workers._couriers) == min(2, working._cores()) - 1
+        assert len(workers._couriers) == min(2, working.cores()) - 1
 
 
 def test_quick_solves_in_a_row_share_one_child(monkeypatch):
