@@ -8,7 +8,7 @@ from typing import Any
 
 from .tasks import this_thread
 
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+Mapper = Callable[..., Iterable[Any]]
 
 
 def cores() -> int:

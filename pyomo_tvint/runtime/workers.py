@@ -1,7 +1,7 @@
 """The tasks of one job, in parallel, with the same results wherever they run.
 
 They run on the user's executor if there is one. Otherwise the calling thread works through them,
-and child processes help. Threads would not: half of a solve is Python, which holds the GIL.
+and child processes help. Threads would not: half of a start is Python, which holds the GIL.
 Whatever a worker fails to deliver is done in the calling thread.
 """
 

@@ -20,6 +20,7 @@ from .stages import NO_BLOCK, Stages
 _MOST_LINES = 2000  # in a block; the rows of a longer one leave the cache
 _TOLERANCE = 1e-10  # of a step, relative; a finished schedule is simulated again in any case
 _CONTRACTION, _MOST_STEPS = 0.6, 40  # at a slower rate, Newton's method is the cheaper
+_PILOTS = 3  # lanes that are tried for a first root
 _ERROR, _EARLIER = range(2)
 
 
@@ -72,18 +73,27 @@ def solve_in_lanes(
     may_share = lanes > 2 and program.blocks[block, STORAGE] >= 0 and lines <= len(implicit.code)
     for lane in range(lanes):
         errors[lane] = np.inf
-    for lane in range(lanes):
-        if errors[lane] <= _TOLERANCE:
-            continue
-        for row in range(known):
-            values[stages.origin[registers.slot_in[row]]] = rows[row, lane]
-        is_solved = solve_block(program, implicit.work, block)
-        if may_share and is_solved and factor_block(program, implicit.work, block):
-            may_share = False
+    for pilot in range(min(lanes, _PILOTS) if may_share else 0):
+        is_solved = _solve_lane(stages, implicit, registers, block, known, pilot)
+        if is_solved and factor_block(program, implicit.work, block):
             _follow_the_root(stages, implicit, registers, block, known, lanes)
-        for row in range(known, used):
-            rows[row, lane] = values[stages.origin[registers.slot_in[row]]] if is_solved else np.nan
+            break
+    for lane in range(lanes):
+        if not errors[lane] <= _TOLERANCE:
+            is_solved = _solve_lane(stages, implicit, registers, block, known, lane)
+            for row in range(known, used):
+                root = values[stages.origin[registers.slot_in[row]]]
+                rows[row, lane] = root if is_solved else np.nan
     return used
+
+
+@inner
+def _solve_lane(
+    stages: Stages, implicit: Implicit, registers: Registers, block: int, known: int, lane: int
+) -> bool:
+    for row in range(known):
+        implicit.work.values[stages.origin[registers.slot_in[row]]] = registers.rows[row, lane]
+    return solve_block(implicit.program, implicit.work, block)
 
 
 @inner

@@ -3,6 +3,7 @@
 Compiled code cannot hold Python objects, so it carries a number that names its `Callbacks`.
 """
 
+import threading
 from collections.abc import Sequence
 from typing import Any, Protocol
 from weakref import WeakValueDictionary
@@ -45,11 +46,16 @@ class Callbacks:
                 return False
         if key >= 0:
             self._constant_factors[identity] = factors
-        self._factors[key] = factors
+        self._factors[_own(key)] = factors
         return True
 
     def solve(self, key: int, vector: Floats, transposed: bool) -> None:
-        vector[:] = self._factors[key].solve(vector, "T" if transposed else "N")
+        vector[:] = self._factors[_own(key)].solve(vector, "T" if transposed else "N")
+
+
+def _own(key: int) -> int:
+    """Beams on several threads each have a changing matrix of their own."""
+    return key if key >= 0 else -threading.get_ident()
 
 
 _registry: WeakValueDictionary[int, Callbacks] = WeakValueDictionary()

@@ -1,5 +1,7 @@
 """A program that is cut into one stage per cell computes what the whole program does."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -11,6 +13,7 @@ from pyomo_tvint.simulation.lanes import COST, VIOLATION, advance
 from pyomo_tvint.simulation.registers import LANES, Registers
 from pyomo_tvint.simulation.stages import cut_into_stages
 from pyomo_tvint.solvers.options import Options
+from pyomo_tvint.tape.callbacks import Callbacks
 
 
 def cut(model):
@@ -69,3 +72,12 @@ def test_a_model_with_a_users_function_has_no_stages():
     m = tracking()
     m.cost.expr += m.c.functional(lambda u: (u.sum(), 1 + 0 * u))
     assert cut(m)[2] is None
+
+
+def test_threads_keep_their_sparse_factors_apart():
+    callbacks, pattern = Callbacks([]), (np.array([0]), np.array([0, 1]))
+    callbacks.factor(-1, np.array([2.0]), *pattern)
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(callbacks.factor, -1, np.array([5.0]), *pattern).result()
+    callbacks.solve(-1, vector := np.array([6.0]), False)
+    assert vector == 3

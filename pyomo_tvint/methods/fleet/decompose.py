@@ -1,16 +1,15 @@
 """The phase for fleets: column generation, and dives that fix one unit after another."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ...continuous.linear_program import LinearProgram
 from ...problem.iterate import Iterate
 from ...runtime.compiled import Floats
-from ...runtime.threads import mapping_on
+from ...runtime.threads import Mapper, mapping_on
 from ...runtime.workers import Workers
 from ..run import Run
 from ..settings import GOOD_GAP
@@ -44,7 +43,7 @@ def decompose(run: Run, best: Iterate) -> None:
         if pricing is None:
             return
         run.is_binding = True
-        # Setpoints are coarse, and leave the other phases something to gain.
+        # Setpoints and held decisions leave the other phases something to gain.
         run.has_searched = _search(run, fleet, linear, pricing) and not slacks.leaves_decisions
         if not pricing.holds_decisions or run.gap() < _FAIR_GAP or run.bound == np.inf:
             return
@@ -68,7 +67,7 @@ def _search(run: Run, fleet: Fleet, linear: LinearProgram, pricing: Pricing) -> 
     """Whether it finds a feasible schedule."""
     with ExitStack() as stack:
         here = stack.enter_context(mapping_on(run.settings.threads))
-        price: Callable[..., Iterable[Any]] = partial(here, partial(pricing, clock=run.clock))
+        price: Mapper = partial(here, partial(pricing, clock=run.clock))
         if run.executor is not None:
             price = stack.enter_context(Workers(pricing, run.clock, run.executor)).map
         columns = Columns(run, fleet, linear, pricing, price, here)
@@ -96,9 +95,7 @@ def _dive(run: Run, fleet: Fleet, root: Columns) -> bool:
     # An executor takes one list of tasks at a time.
     with mapping_on(run.settings.threads if run.executor is None else 1) as map_:
         for _ in range(_MOST_ROUNDS):
-            if not all(
-                list(map_(lambda pair: pair[0].dive(pair[1]), zip(divers, is_freed, strict=True)))
-            ):
+            if not all(list(map_(Diver.dive, divers, is_freed))):
                 break
             fruitless, work = fruitless + 1, sum(diver.work for diver in divers)
             for diver in divers:

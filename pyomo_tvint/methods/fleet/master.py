@@ -93,7 +93,7 @@ class Master:
         self._in_lp[schedule] = None
 
     def allow(self, is_allowed: Bools) -> None:
-        """Most schedules are barred or far too dear, and would only slow the LP down."""
+        """Bar the other schedules. Those and the far too dear leave the LP, which they slow."""
         units, listed = np.array(self.units), np.fromiter(self._in_lp, np.int64)
         priced = np.where(is_allowed, self._costs + np.array(self.loads) @ self.prices, np.inf)
         order = np.lexsort((priced, units))
@@ -105,9 +105,8 @@ class Master:
         self._highs.delete_columns(self._first + np.flatnonzero(~stays))
         self._in_lp = dict.fromkeys(listed[stays].tolist())
         self._barred = set(np.flatnonzero(~is_allowed).tolist())
-        for schedule in np.setdiff1d(
-            np.flatnonzero(is_wanted | (is_used & is_allowed)), listed
-        ).tolist():
+        missing = np.setdiff1d(np.flatnonzero(is_wanted | (is_used & is_allowed)), listed)
+        for schedule in missing.tolist():
             self._enter(schedule)
         upper = np.where(is_allowed[list(self._in_lp)], np.inf, 0.0)
         self._highs.set_bounds(self._first + np.arange(len(upper)), np.zeros(len(upper)), upper)

@@ -10,7 +10,7 @@ from ...simulation.stages import CODE, NO_BLOCK, STATE, Stages
 from ...subproblem import Transitions
 from ...subproblem.rules.automaton import Rules
 
-# Measured nanoseconds for each extension: in all, for each state, and for each instruction.
+# Nanoseconds for each extension, at the most: in all, for each state, and for each instruction.
 _LABEL_WORK, _STATE_WORK, _INSTRUCTION_WORK = 40, 6, 0.7
 _CHORD_SHARE = 0.12  # measured, of the effort that Newton's method would take in each lane
 

@@ -2,7 +2,7 @@
 
 In a tank, one cell more or less of pumping moves every later level, so a repair in one place breaks
 another. A beam has no such trouble. How it should choose its labels depends on the model, so a few
-tactics compete in narrow beams, and the best go on to wider ones.
+tactics compete in narrow beams, and the best go on to wider ones or are varied at random.
 """
 
 from typing import NamedTuple
@@ -142,11 +142,8 @@ def _next_guide(run: Run, guide: Guide, found: list[Iterate], misses: int) -> Gu
 
 def _widest(run: Run, group: Group) -> int:
     cells = run.problem.grid.cells
-    fitting, every_path = (
-        int(run.limits.memory / (2 * _TRAIL_BYTES) / cells),
-        len(group.modes) ** min(20, cells),
-    )
-    return max(1, min(_WIDEST, fitting, every_path))
+    fitting = int(run.limits.memory / (2 * _TRAIL_BYTES) / cells)
+    return max(1, min(_WIDEST, fitting, len(group.modes) ** min(20, cells)))
 
 
 def _compete(
