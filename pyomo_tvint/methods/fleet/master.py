@@ -95,7 +95,9 @@ class Master:
     def allow(self, is_allowed: Bools) -> None:
         """Bar the other schedules. Those and the far too dear leave the LP, which they slow."""
         units, listed = np.array(self.units), np.fromiter(self._in_lp, np.int64)
-        priced = np.where(is_allowed, self._costs + np.array(self.loads) @ self.prices, np.inf)
+        # Not by BLAS, whose idle threads would go on spinning on the other diver's core.
+        charges = np.einsum("kr,r->k", self.loads, self.prices)
+        priced = np.where(is_allowed, self._costs + charges, np.inf)
         order = np.lexsort((priced, units))
         rank = np.empty(len(units), np.int64)
         rank[order] = np.arange(len(units)) - np.searchsorted(units[order], units[order])
