@@ -2,7 +2,7 @@
 
 from . import models
 from .measuring import rounded, table
-from .plants import shown, shown_gap, solve, warm_up
+from .plants import shown, shown_gap, solve
 from .processes import measured
 
 _FLEETS = "fleet", "van_depot", "heat_pump_street"  # their build() takes the number of units
@@ -10,14 +10,16 @@ _FLEETS = "fleet", "van_depot", "heat_pump_street"  # their build() takes the nu
 
 def _fleet(name, units, threads, quick):
     if not quick:
-        warm_up()
+        solve(models.load(name).build(5))  # a larger one would leave memory that the next reuses
     model = models.load(name).build(units)
     return lambda: solve(model, threads=threads, rel_gap=0.5 if quick else None)
 
 
 def _row(name, units, threads, quick):
     whole = measured(_fleet, name, units, threads, quick, fresh=not quick)
-    run, memory = whole.result, (f"{whole.peak:.0f}", f"{whole.growth:.0f}")
+    memory = f"{whole.peak:.0f}", f"{whole.growth:.0f}"
+    # Sampling the memory takes a part of a core, so the time is that of another solve.
+    run = whole.result if quick else _fleet(name, units, threads, quick)()
     return name, units, threads, shown(run.value), shown_gap(run.gap), rounded(run.seconds), *memory
 
 
