@@ -1,13 +1,15 @@
 """The machine code on disk. It is a convenience: no failure to read or write it ends a solve.
 
 A kernel's code contains that of the kernels it calls, but Numba would notice a change in its own
-file only. So the code is kept under a digest of the whole package's source.
+file only. So the code is kept under a digest of that file and of all that it imports from the
+package, directly or not.
 """
 
 import hashlib
 import logging
 import os
 import pickle
+import re
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -25,6 +27,7 @@ from .progress import tell
 logger = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).parents[1]
+_RELATIVE_IMPORT = re.compile(rb"^ *from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
 def cache_for(function: Callable[..., Any]) -> Any:
@@ -43,8 +46,8 @@ class _DiskCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         stem, stamp = self._impl.filename_base, self._impl.locator.get_source_stamp()
-        is_ours = Path(function.__code__.co_filename).is_relative_to(_PACKAGE)
-        self._cache_file = _Files(Path(self.cache_path), stem, stamp, is_ours)
+        source = Path(function.__code__.co_filename)
+        self._cache_file = _Files(Path(self.cache_path), stem, stamp, source)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):  # unpickling a damaged file can raise anything
@@ -67,17 +70,20 @@ class _Files:
     time can leave pointing at the wrong code.
     """
 
-    def __init__(self, folder: Path, stem: str, stamp: object, owns_folder: bool) -> None:
-        self._folder, self._stem, self._owns_folder = folder, stem, owns_folder
-        self._stamp, self._ending = stamp, f".{_source_digest()}.nbc"
+    def __init__(self, folder: Path, stem: str, stamp: object, source: Path) -> None:
+        self._folder, self._stem, self._stamp, self._source = folder, stem, stamp, source
+
+    @property
+    def _ending(self) -> str:
+        return f".{_source_digest(self._source)}.nbc"
 
     def load(self, key: object) -> Any:
         stored_key, code = pickle.loads(self._path(key).read_bytes())
         return code if stored_key == key else None
 
     def save(self, key: object, code: object) -> None:
-        if self._owns_folder:
-            _remove_all_but(self._ending, self._folder)
+        if self._source.is_relative_to(_PACKAGE):
+            _remove_all_but(self._ending, self._folder, self._source.stem)
         draft = self._folder / f"{uuid.uuid4().hex}{self._ending}"
         try:
             draft.write_bytes(dumps((key, code)))
@@ -91,9 +97,26 @@ class _Files:
 
 
 @cache
-def _source_digest() -> str:
-    sources = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")) if path.is_file())
-    return _digest(b"\0".join([__version__.encode(), *sources]))
+def _source_digest(source: Path) -> str:
+    reached, waiting = {source}, [source]
+    while waiting:
+        new = _read(waiting.pop())[1] - reached
+        reached |= new
+        waiting += new
+    return _digest(b"\0".join([__version__.encode(), *(_read(p)[0] for p in sorted(reached))]))
+
+
+@cache
+def _read(source: Path) -> tuple[bytes, set[Path]]:
+    """A file's text, and the files that its relative imports name."""
+    text, stems = source.read_bytes() if source.is_file() else b"", []
+    for dots, module, names in _RELATIVE_IMPORT.findall(text):
+        stem = source.parents[len(dots) - 1].joinpath(*module.decode().split("."))
+        stems.append(stem)
+        if stem.is_dir():
+            stems += [stem / name.decode() for name in re.findall(rb"\w+", names)]
+    files = (stem / "__init__.py" if stem.is_dir() else stem.with_suffix(".py") for stem in stems)
+    return text, {file for file in files if file.is_file()}
 
 
 def _digest(data: bytes) -> str:
@@ -101,8 +124,8 @@ def _digest(data: bytes) -> str:
 
 
 @cache
-def _remove_all_but(ending: str, folder: Path) -> None:
-    for path in folder.glob("*.nb[ci]"):
+def _remove_all_but(ending: str, folder: Path, module: str) -> None:
+    for path in folder.glob(f"{module}.*.nb[ci]"):
         if not path.name.endswith(ending):
             with suppress(OSError):
                 path.unlink()

@@ -71,22 +71,26 @@ def test_damaged_files_are_passed_over(session, tmp_path):
     assert files and session()["scale"](1) == 2
 
 
-def test_a_change_in_any_file_renews_the_code_and_removes_the_old(tmp_path, monkeypatch):
+def test_a_change_in_an_imported_file_renews_the_code_and_removes_the_old(tmp_path, monkeypatch):
     package = tmp_path / "package"
     package.mkdir()
     monkeypatch.setattr(cache, "_PACKAGE", package)
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "cache"))
-    (package / "caller.py").write_text("def call():\n    return callee()")
+    (package / "caller.py").write_text(
+        "if False:\n    from .between import callee\ndef call():\n    return callee()"
+    )
+    (package / "between.py").write_text("from . import (\n    callee,\n)")
 
     def session(value):
         (package / "callee.py").write_text(f"def callee():\n    return {value}")
         with monkeypatch.context() as fresh:
             fresh.setattr(cache, "_source_digest", cache._source_digest.__wrapped__)
+            fresh.setattr(cache, "_read", cache._read.__wrapped__)
             callee = kernel(runpy.run_path(str(package / "callee.py"), None, "__main__")["callee"])
             names = runpy.run_path(str(package / "caller.py"), None, "__main__")
             names["call"].__globals__.update(callee=callee, __name__="__main__")
             call = kernel(names["call"])
-        return call(), len(call.stats.cache_hits), len(list(tmp_path.rglob("*.nb?")))
+            return call(), len(call.stats.cache_hits), len(list(tmp_path.rglob("*.nb?")))
 
     assert [session(value) for value in (1, 1, 20)] == [(1, 0, 2), (1, 1, 2), (20, 0, 2)]
 
