@@ -14,11 +14,12 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
 from numba.core.serialize import dumps
 
 from ..version import __version__
@@ -28,32 +29,57 @@ logger = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).parents[1]
 _RELATIVE_IMPORT = re.compile(rb"^ *from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_KEPT = "It is kept, so later runs start at once."
+_NOT_KEPT = "It cannot be kept: set NUMBA_CACHE_DIR to a folder that may be written."
 
 
 def cache_for(function: Callable[..., Any]) -> Any:
     try:
         return _DiskCache(function)
-    except (RuntimeError, OSError):  # neither the installation nor the user's folder is writable
+    except (RuntimeError, OSError):  # the function has no file
         return _NoCache()
 
 
 class _NoCache(NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> None:
-        _announce("It cannot be kept: set NUMBA_CACHE_DIR to a folder that may be written.")
+        _announce(_NOT_KEPT)
+
+
+# For NUMBA_CACHE_DIR, the installation and the user's folder. Numba takes the first it may write.
+_GIVEN, _INSTALLED, _USERS = CompileResultCacheImpl._locator_classes[:3]
+
+
+class _ReadOnly(_INSTALLED):  # type: ignore[misc, valid-type]
+    """Stands in if no folder may be written."""
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> "_ReadOnly":
+        return cls(function, file)
+
+
+class _Locating(CompileResultCacheImpl):
+    _locator_classes = (*CompileResultCacheImpl._locator_classes, _ReadOnly)
 
 
 class _DiskCache(FunctionCache):
+    """Also reads the folders that Numba passes over, as in an image that was filled when built."""
+
+    _impl_class = _Locating
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         stem, stamp = self._impl.filename_base, self._impl.locator.get_source_stamp()
         source = Path(function.__code__.co_filename)
-        self._cache_file = _Files(Path(self.cache_path), stem, stamp, source)
+        kinds = [_GIVEN] * bool(numba.config.CACHE_DIR) + [_INSTALLED, _USERS]
+        passed_over = takewhile(lambda kind: kind is not type(self._impl.locator), kinds)
+        folders = [kind(function, str(source)).get_cache_path() for kind in passed_over]
+        self._cache_file = _Files([*map(Path, [*folders, self.cache_path])], stem, stamp, source)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(Exception):  # unpickling a damaged file can raise anything
+        with suppress(Exception):  # rebuilding damaged code can raise anything
             if (compiled := super().load_overload(sig, target_context)) is not None:
                 return compiled
-        _announce("It is kept, so later runs start at once.")
+        _announce(_NOT_KEPT if isinstance(self._impl.locator, _ReadOnly) else _KEPT)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -67,33 +93,38 @@ class _Files:
     """A file for each signature, named after all that its code depends on.
 
     Numba's own store numbers the files in an index, which two processes that compile at the same
-    time can leave pointing at the wrong code.
+    time can leave pointing at the wrong code. All `folders` are read, and the last is written.
     """
 
-    def __init__(self, folder: Path, stem: str, stamp: object, source: Path) -> None:
-        self._folder, self._stem, self._stamp, self._source = folder, stem, stamp, source
+    def __init__(self, folders: list[Path], stem: str, stamp: object, source: Path) -> None:
+        self._folders, self._stem, self._stamp, self._source = folders, stem, stamp, source
 
     @property
     def _ending(self) -> str:
         return f".{_source_digest(self._source)}.nbc"
 
     def load(self, key: object) -> Any:
-        stored_key, code = pickle.loads(self._path(key).read_bytes())
-        return code if stored_key == key else None
+        for folder in self._folders:
+            with suppress(Exception):  # unpickling a damaged file can raise anything
+                stored_key, code = pickle.loads((folder / self._name(key)).read_bytes())
+                if stored_key == key:
+                    return code
+        return None
 
     def save(self, key: object, code: object) -> None:
+        folder = self._folders[-1]
         if self._source.is_relative_to(_PACKAGE):
-            _remove_all_but(self._ending, self._folder, self._source.stem)
-        draft = self._folder / f"{uuid.uuid4().hex}{self._ending}"
+            _remove_all_but(self._ending, folder, self._source.stem)
+        draft = folder / f"{uuid.uuid4().hex}{self._ending}"
         try:
             draft.write_bytes(dumps((key, code)))
-            os.replace(draft, self._path(key))
+            os.replace(draft, folder / self._name(key))
         finally:
             draft.unlink(missing_ok=True)
 
-    def _path(self, key: object) -> Path:
+    def _name(self, key: object) -> str:
         digest = _digest(repr((key, self._stamp, numba.__version__)).encode())
-        return self._folder / f"{self._stem}.{digest}{self._ending}"
+        return f"{self._stem}.{digest}{self._ending}"
 
 
 @cache

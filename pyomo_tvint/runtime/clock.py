@@ -6,8 +6,14 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from .status import Status, Stop
+
+# Even with no time left there should be a schedule, if about a second of work gives one.
+_OVERTIME_WORK = 1e9
+
+_heeded: ContextVar["Clock | None"] = ContextVar("clock", default=None)
 
 
 class Clock:
@@ -16,7 +22,7 @@ class Clock:
     def __init__(self, time_limit: float | None = None) -> None:
         self._began = time.perf_counter()
         self._limit = math.inf if time_limit is None else time_limit
-        self.interrupted = False
+        self.interrupted, self._overtime = False, 0.0
 
     @property
     def elapsed(self) -> float:
@@ -35,6 +41,15 @@ class Clock:
             raise Stop(Status.INTERRUPTED)
         if self.remaining <= 0:
             raise Stop(Status.TIME_LIMIT)
+
+    @contextmanager
+    def heeded(self) -> Iterator[None]:
+        """Within the block, `spend` asks this clock."""
+        token = _heeded.set(self)
+        try:
+            yield
+        finally:
+            _heeded.reset(token)
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
@@ -65,3 +80,19 @@ class Clock:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         if insists:
             raise KeyboardInterrupt
+
+
+def spend(work: float) -> None:
+    """Ask the heeded clock from within a simulation, which has done `work` since it last asked.
+
+    It raises `Stop` only when the overtime is used up. That is counted in work, so that the time
+    to compile a kernel is no part of it.
+    """
+    if (clock := _heeded.get()) is None:
+        return
+    try:
+        clock.check()
+    except Stop:
+        clock._overtime += work
+        if clock._overtime > _OVERTIME_WORK:
+            raise

@@ -19,6 +19,7 @@ from . import task_child, tasks
 from .child import Child
 from .clock import Clock
 from .tasks import Task
+from .threads import cores
 
 logger = logging.getLogger(__name__)
 
@@ -85,6 +86,7 @@ def _keep_child_busy(post: Post) -> None:
     task = None
     try:
         child = Child.take(task_child.__file__)
+        child.wait_until_ready()
         child.send((post.token, post.payload))
         is_loaded = child.receive(None) is True
         while is_loaded and not post.closed.is_set():
@@ -105,7 +107,7 @@ def serve_executor(post: Post, executor: Any) -> None:
     """Keep each worker of a ``concurrent.futures`` executor or a Dask client busy with one task."""
     client = getattr(executor, "_client", executor)  # as in ``Client.get_executor()``
     is_dask = hasattr(client, "nthreads")
-    workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+    workers = getattr(executor, "_max_workers", None) or cores()
     running: list[tuple[Task, Any]] = []
     counted, submitted, has_told = -math.inf, 0, False
     try:

@@ -6,10 +6,7 @@ process, which is ended when the run must stop.
 """
 
 import logging
-import os
-import tempfile
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -17,7 +14,7 @@ import highspy
 import numpy as np
 
 from . import highs_child
-from .child import Child
+from .child import Child, ChildLostError
 from .compiled import Floats
 from .status import Stop
 
@@ -42,11 +39,30 @@ class MipResult(NamedTuple):
     nodes: int = 0
 
 
+def set_options(highs: Any, **options: bool | int | float | str) -> None:
+    """Set options so that a child gets them too, and raise if HiGHS refuses one.
+
+    HiGHS has no list of all its options, so the names are noted here.
+    """
+    for name, value in options.items():
+        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise RuntimeError(f"HiGHS {highs.version()} refuses the option {name}={value!r}.")
+    vars(highs).setdefault("_option_names", set()).update(options)
+
+
 def run_highs(highs: Any, check: Callable[[], None]) -> None:
-    """Solve the LP in `highs` from its present basis. What `check` raises ends it and passes on."""
+    """Solve the LP in `highs` from its present basis. What `check` raises ends it and passes on.
+
+    After an error in HiGHS the model's status is ``kNotset``.
+    """
     check()
     is_small = highs.getNumNz() < _SMALL_LP
-    _run_here(highs, check, () if is_small else (highs.cbSimplexInterrupt, highs.cbIpmInterrupt))
+    callbacks = () if is_small else (highs.cbSimplexInterrupt, highs.cbIpmInterrupt)
+    status, raised = _run_here(highs, check, callbacks)
+    if status == highspy.HighsStatus.kError:
+        highs.clearSolver()
+    if raised:
+        raise raised
 
 
 def solve_mip(highs: Any, check: Callable[[], None]) -> MipResult:
@@ -56,23 +72,44 @@ def solve_mip(highs: Any, check: Callable[[], None]) -> MipResult:
     is in the result only, not in `highs`.
     """
     _confine(highs)
-    highs.setOptionValue("presolve_rule_off", _ENUMERATION)
+    set_options(highs, presolve_rule_off=_option(highs, "presolve_rule_off") | _ENUMERATION)
     if highs.getNumNz() >= _SMALL_MIP:
         try:
             return _solve_in_child(highs, check)
         except OSError as error:
             logger.info("HiGHS runs in this process, where it is slower to stop: %s", error)
-    with suppress(Stop):
-        _run_here(highs, check, [highs.cbMipInterrupt])
-    return MipResult(**highs_child.result_of(highs))
+    status, raised = _run_here(highs, check, [highs.cbMipInterrupt])
+    if raised and not isinstance(raised, Stop):
+        raise raised
+    return MipResult(**highs_child.result_of(highs, status))
 
 
 def _confine(highs: Any) -> None:
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("threads", 1)
+    set_options(highs, output_flag=False, threads=1)
 
 
-def _run_here(highs: Any, check: Callable[[], None], callbacks: Sequence[Any]) -> None:
+def _option(highs: Any, name: str) -> Any:
+    status, value = highs.getOptionValue(name)
+    if status != highspy.HighsStatus.kOk:
+        raise RuntimeError(f"HiGHS {highs.version()} has no option {name}.")
+    return value
+
+
+def _changed_options(highs: Any) -> dict[str, Any]:
+    """Those that highspy shows, and those of `set_options`, where they are not the default."""
+    shown = (name for name in dir(highspy.HighsOptions) if not name.startswith("_"))
+    fresh = highspy.Highs()
+    fresh.silent()
+    known = {name for name in shown if fresh.getOptionType(name)[0] == highspy.HighsStatus.kOk}
+    values = {name: _option(highs, name) for name in sorted(known | highs._option_names)}
+    changed = {name: value for name, value in values.items() if value != _option(fresh, name)}
+    return {"output_flag": False} | changed
+
+
+def _run_here(
+    highs: Any, check: Callable[[], None], callbacks: Sequence[Any]
+) -> tuple[highspy.HighsStatus, BaseException | None]:
+    """The status of the run, and what `check` has raised in it."""
     raised: list[BaseException] = []
 
     def watch(event: Any) -> None:
@@ -90,47 +127,44 @@ def _run_here(highs: Any, check: Callable[[], None], callbacks: Sequence[Any]) -
     for callback in callbacks:
         callback.subscribe(watch)
     try:
-        highs.run()
+        status = highs.run()
     finally:
         reset_scheduler(False)
         for callback in callbacks:
             callback.unsubscribe(watch)
     if callbacks:
         highs.enableCallbacks()  # or HiGHS remembers an interrupt, and ends its next run too
-    if raised:
-        raise raised[0]
+    return status, raised[0] if raised else None
 
 
 def _solve_in_child(highs: Any, check: Callable[[], None]) -> MipResult:
     result, start = MipResult(), highs.getSolution()
     subscribed = [kind for kind, callback in enumerate(highs.callbacks) if callback.callbacks]
-    with tempfile.TemporaryDirectory() as folder:
-        options = os.path.join(folder, "options.txt")  # no other way lists them all
-        highs.writeOptions(options)
-        if not os.path.getsize(options):
-            raise OSError("Its options could not be written.")
-        child = Child.take(highs_child.__file__)
-        try:
-            values = np.array(start.col_value) if start.value_valid else None
-            child.send((_model_as_arrays(highs), options, values, subscribed))
-            while True:
-                check()
-                match child.receive(_SECONDS_BETWEEN_CHECKS):
-                    case "progress", fields:
-                        result = result._replace(**fields)
-                    case "callback", (kind, message, data):
-                        callback = highs.callbacks[kind]
-                        out, reply = SimpleNamespace(**data), SimpleNamespace(user_interrupt=False)
-                        callback.fire(callback.callback_type, message, out, reply)
-                        child.send(reply.user_interrupt)
-                    case "result", fields:
-                        child.release()
-                        return MipResult(**fields)
-        except BaseException as error:
-            child.end()
-            if isinstance(error, Stop):
-                return result
-            raise
+    values = np.array(start.col_value) if start.value_valid else None
+    child = Child.take(highs_child.__file__)
+    try:
+        child.wait_until_ready(check)
+        child.send((_model_as_arrays(highs), _changed_options(highs), values, subscribed))
+        while True:
+            check()
+            match child.receive(_SECONDS_BETWEEN_CHECKS):
+                case "progress", fields:
+                    result = result._replace(**fields)
+                case "callback", (kind, message, data):
+                    callback = highs.callbacks[kind]
+                    out, reply = SimpleNamespace(**data), SimpleNamespace(user_interrupt=False)
+                    callback.fire(callback.callback_type, message, out, reply)
+                    child.send(reply.user_interrupt)
+                case "refused", what:
+                    raise ChildLostError(f"The child's HiGHS refused {what}.")
+                case "result", fields:
+                    child.release()
+                    return MipResult(**fields)
+    except BaseException as error:
+        child.end()
+        if isinstance(error, Stop):
+            return result
+        raise
 
 
 def _model_as_arrays(highs: Any) -> tuple[Any, ...]:

@@ -10,8 +10,13 @@ import numpy as np
 _PROGRESS = ("mip_node_count", "mip_primal_bound", "mip_dual_bound", "mip_gap", "running_time")
 
 
-def result_of(highs: Any) -> dict[str, Any]:
+def result_of(highs: Any, run_status: highspy.HighsStatus) -> dict[str, Any]:
+    """A warning only repeats the model's status, such as a limit. An error leaves no figures."""
     info = highs.getInfo()
+    if run_status == highspy.HighsStatus.kError:
+        return {"status": highspy.HighsModelStatus.kSolveError}
+    if not info.valid:
+        return {"status": highs.getModelStatus()}
     found = info.primal_solution_status == int(highspy.kSolutionStatusFeasible)
     return {
         "status": highs.getModelStatus(),
@@ -24,17 +29,17 @@ def result_of(highs: Any) -> dict[str, Any]:
 
 def serve(receive: Callable[[], Any], send: Callable[[object], None]) -> None:
     while True:
-        send(("result", _solve(receive, send, *receive())))
+        send(_solve(receive, send, *receive()))
 
 
 def _solve(
     receive: Callable[[], Any],
     send: Callable[[object], None],
     model: tuple[Any, ...],
-    options_file: str,
+    options: dict[str, Any],
     start: Any,
     subscribed: Iterable[int],
-) -> dict[str, Any]:
+) -> tuple[str, Any]:
     last_bound = None
 
     def report_solution(event: Any) -> None:
@@ -59,20 +64,24 @@ def _solve(
             event.interrupt()
 
     highs = highspy.Highs()
-    highs.readOptions(options_file)
-    highs.passModel(*model)
+    for name, value in options.items():
+        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            return "refused", f"the option {name}"
+    # It warns of crossed bounds, and of entries that it drops, which the parent's copy has not.
+    if highs.passModel(*model) == highspy.HighsStatus.kError or highs.getNumNz() != model[2]:
+        return "refused", "the model"
     if start is not None:
         solution = highspy.HighsSolution()
         solution.col_value = start
-        highs.setSolution(solution)
+        if highs.setSolution(solution) == highspy.HighsStatus.kError:
+            return "refused", "the starting solution"
     highs.cbMipImprovingSolution.subscribe(report_solution)
     highs.cbMipInterrupt.subscribe(report_bound)
     for kind in subscribed:
         highs.callbacks[kind].subscribe(relay)
-    highs.run()
-    result = result_of(highs)
+    result = result_of(highs, highs.run())
     highs.clear()  # the callbacks hold it in a cycle, which would keep the memory
-    return result
+    return "result", result
 
 
 def _finite(bound: float) -> float | None:

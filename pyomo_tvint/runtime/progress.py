@@ -3,15 +3,18 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+
+from .threads import start_thread
 
 _QUIET_SECONDS = 3.0  # nobody wonders about a shorter solve
 _SECONDS_BETWEEN_UPDATES = 0.25
 
 
 def _is_watched() -> bool:
-    on_terminal = sys.stderr is not None and sys.stderr.isatty()
-    return on_terminal or "ipykernel" in sys.modules
+    with suppress(Exception):  # a host may have put anything there, or have closed it
+        return bool(sys.stderr.isatty()) or "ipykernel" in sys.modules
+    return False
 
 
 def tell(line: str) -> None:
@@ -56,16 +59,13 @@ def status_line() -> Iterator[Callable[[str, float | None, float | None], None]]
                 line.set_description_str(_describe(*state), refresh=False)
                 line.update()
 
-    if not _is_watched():
-        yield show
-        return
-    painter = threading.Thread(target=draw, daemon=True)
-    painter.start()
+    painter = start_thread(draw) if _is_watched() else None
     try:
         yield show
     finally:
         ended.set()
-        painter.join()
+        if painter:
+            painter.join()
 
 
 def _describe(phase: str, objective: float | None, gap: float | None) -> str:

@@ -24,7 +24,7 @@ from .compiled import Floats
 from .couriers import Post, serve_child, serve_executor
 from .status import Stop
 from .tasks import Answer, this_thread
-from .threads import cores
+from .threads import cores, start_thread
 
 logger = logging.getLogger(__name__)
 
@@ -204,11 +204,9 @@ class Workers(Generic[Argument, Result]):
             except Exception as error:
                 logger.info("The work stays on one core: %s", error)
                 return
-        this_thread.is_sharing = bool(routes)
         post.worker_seen = time.monotonic()
-        self._couriers = [threading.Thread(target=route, daemon=True) for route in routes]
-        for courier in self._couriers:
-            courier.start()
+        self._couriers = [courier for courier in map(start_thread, routes) if courier]
+        this_thread.is_sharing = bool(self._couriers)
 
     def _dismiss(self) -> None:
         post = self._post

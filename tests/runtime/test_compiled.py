@@ -4,6 +4,7 @@ import errno
 import runpy
 import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -61,6 +62,20 @@ def test_a_full_disk_costs_the_cache_only(session, monkeypatch):
         full.setattr("pathlib.Path.write_bytes", fail)
         assert session(factor=30)["scale"](1) == 30
     assert session(factor=30)["scale"](1) == 30
+
+
+@pytest.mark.parametrize("read_only", ["cache", ""], ids=["the given folder", "every folder"])
+def test_a_folder_that_cannot_be_written_is_still_read(read_only, session, tmp_path, monkeypatch):
+    def make_unless_read_only(folder, exist_ok):
+        if not read_only or str(tmp_path / read_only) in folder:
+            raise OSError(errno.EROFS, "Read-only file system")
+        Path(folder).mkdir(parents=True, exist_ok=exist_ok)
+
+    session()["scale"](1)
+    monkeypatch.setattr("os.makedirs", make_unless_read_only)
+    scale = session()["scale"]
+    assert (scale(1), scale(0.5)) == (2, 1.0)
+    assert (len(scale.stats.cache_hits), len(scale.stats.cache_misses)) == (1, 1)
 
 
 def test_damaged_files_are_passed_over(session, tmp_path):

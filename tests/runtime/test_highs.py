@@ -86,6 +86,55 @@ def test_options_starts_and_callbacks_count(place):
     assert running.solve_mip(highs, never).status == STATUS.kSolutionLimit
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mip_rel_gap": 1 / 3, "mip_abs_gap": 0.1 + 0.2},
+        {"mip_allow_restart": False, "presolve_rule_off": 1 << 12},  # highspy shows neither
+    ],
+)
+def test_the_child_gets_every_option_exactly(options, monkeypatch):
+    monkeypatch.setattr(running, "_SMALL_MIP", 0)
+    highs, sent, send = knapsack(10, 3)[0], [], Child.send
+    monkeypatch.setattr(Child, "send", lambda *given: (sent.append(given[1]), send(*given)))
+    running.set_options(highs, **options)
+    running.solve_mip(highs, never)
+    rules = options.get("presolve_rule_off", 0) | 1 << 16
+    assert (options | {"presolve_rule_off": rules}).items() <= sent[-1][1].items()
+
+
+def test_a_refused_option_is_named():
+    for option in {"no_such_option": 1}, {"mip_rel_gap": -1.0}:
+        with pytest.raises(RuntimeError, match=next(iter(option))):
+            running.set_options(knapsack(3, 1)[0], **option)
+
+
+def test_what_the_child_refuses_is_solved_here(monkeypatch, caplog):
+    expected = running.solve_mip(knapsack(10, 3)[0], never).objective
+    monkeypatch.setattr(running, "_SMALL_MIP", 0)
+    monkeypatch.setattr(running, "_changed_options", lambda _: {"of_another_version": 1})
+    with caplog.at_level("INFO", running.logger.name):
+        assert running.solve_mip(knapsack(10, 3)[0], never).objective == expected
+    assert "of_another_version" in caplog.text
+
+
+def test_an_error_in_a_run_leaves_no_earlier_verdict(monkeypatch):
+    mip, lp = knapsack(10, 3)[0], knapsack(10, 3, integer=False)[0]
+    assert running.solve_mip(mip, never).status == STATUS.kOptimal
+    running.run_highs(lp, never)
+    monkeypatch.setattr(highspy.Highs, "run", lambda _: highspy.HighsStatus.kError)
+    assert running.solve_mip(mip, never) == running.MipResult(STATUS.kSolveError)
+    running.run_highs(lp, never)
+    assert lp.getModelStatus() == STATUS.kNotset
+
+
+def test_an_infeasible_model_is_called_so(place):
+    highs = knapsack(10, 3)[0]
+    highs.addRow(0.2, 0.8, 2, np.arange(2), np.ones(2))
+    result = running.solve_mip(highs, never)
+    assert (result.status, result.values) == (STATUS.kInfeasible, None)
+
+
 def test_a_stop_ends_the_child(monkeypatch):
     monkeypatch.setattr(running, "_SMALL_MIP", 0)
     child, calls = Child.take(running.highs_child.__file__), itertools.count()
