@@ -1,10 +1,11 @@
 """The keywords of a `TVControl`, which may be rules, dicts, Series or Pyomo components."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.base.set import SetData
 
 from ..errors import ModelError
 from ..problem.sizes import MAX_CELLS
@@ -38,6 +39,47 @@ def stored(name: str, given: Any) -> Any:
     if name in _TABLES and is_pandas(given, "Series"):
         return as_dict(given, name)
     return dict(given.items()) if name in _TABLES and _is_indexed(given) else given
+
+
+def refuse_data_by_time(component: Any) -> None:
+    """Periods and members are often both numbered, so a table by time could pass for another."""
+    tables = {
+        name: given
+        for name, given in component._arguments.items()
+        if name not in ("time", *_LISTS) and _is_table(given)
+    }
+    for name, given in list(tables.items()):
+        if isinstance(given, Mapping):
+            tables |= {f"{name}[{key}]": entry for key, entry in given.items() if _is_table(entry)}
+    if not tables:
+        return
+    members = component.index_set()
+    times = {id(time): time for time in (_share(component, index, "time") for index in members)}
+    for name, table in tables.items():
+        is_by_level = name in _BY_LEVEL and not _is_indexed(table)
+        if any(_is_by_time(table, time, members) for time in times.values()) and not (
+            is_by_level and _are_levels(component, list(table.keys()))
+        ):
+            raise ValueError(
+                f"{name} is indexed by time, but holds for the whole horizon. Write a cost by time "
+                "in the objective, as cost[t] * started(t). If the table is by member, give a "
+                "rule such as lambda m, i: table[i]."
+            )
+
+
+def _is_by_time(table: Any, time: Any, members: Any) -> bool:
+    if _is_indexed(table):
+        if any(factor is time for factor in members.subsets()):
+            return False
+        if any(time is factor or time is factor.domain for factor in table.index_set().subsets()):
+            return True
+    is_finite = time.isfinite() if isinstance(time, SetData) else isinstance(time, Collection)
+    keys = table.index_set() if _is_indexed(table) else table.keys()
+    if not is_finite or not isinstance(keys, Collection) or len(keys) != len(time):
+        return False
+    labels = set(keys)
+    is_time = all(isinstance(label, Hashable) and label in labels for label in time)
+    return is_time and labels != set(members)
 
 
 def classify(component: Any) -> None:
@@ -112,7 +154,25 @@ def _are_levels(component: Any, keys: Collection[Any]) -> bool:
 
 def arguments_of(component: Any, index: Any) -> dict[str, Any]:
     """The keywords for the member `index` of a block."""
-    return {name: stored(name, _share(component, index, name)) for name in component._arguments}
+    given = {name: stored(name, _share(component, index, name)) for name in component._arguments}
+    for name in _TABLES:
+        if isinstance(table := given[name], Mapping) and any(map(_is_rule, table.values())):
+            given[name] = {
+                key: _applied(entry, component, index) if _is_rule(entry) else entry
+                for key, entry in table.items()
+            }
+    return given
+
+
+def _is_rule(given: Any) -> bool:
+    return (
+        callable(given) and not is_pyomo(given) and not isinstance(given, Component | ComponentData)
+    )
+
+
+def _applied(rule: Any, component: Any, index: Any) -> Any:
+    indices = () if index is None else index if type(index) is tuple else (index,)
+    return rule(component.parent_block(), *indices)
 
 
 def _share(component: Any, index: Any, name: str) -> Any:
@@ -120,9 +180,8 @@ def _share(component: Any, index: Any, name: str) -> Any:
     given = component._arguments[name]
     if isinstance(given, _Shared):
         return given.table
-    if callable(given) and not is_pyomo(given) and not isinstance(given, Component | ComponentData):
-        indices = () if index is None else index if type(index) is tuple else (index,)
-        return given(component.parent_block(), *indices)
+    if _is_rule(given):
+        return _applied(given, component, index)
     if not component.is_indexed() or not (isinstance(given, Mapping) or _is_indexed(given)):
         return given
     if index in (given if isinstance(given, Mapping) else given.index_set()):

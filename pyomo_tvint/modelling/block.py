@@ -34,12 +34,12 @@ from ..problem.segments import Segments
 from ..problem.sizes import MAX_CELLS, MAX_CONTROLS
 from ..runtime.compiled import Floats
 from ..subproblem.problem import NO_LEVEL
-from .arguments import arguments_of, classify, reusable, stored
+from .arguments import arguments_of, classify, refuse_data_by_time, reusable, stored
 from .cells import cells_of, is_discretized
 from .declaration import RULES, Declaration, blaming, sorted_levels
 from .horizon import cells_in, time_held
 from .integrity import PARTS, renamed_part, require_intact
-from .labels import period_labels
+from .labels import period_labels, warn_of_gaps
 from .quantities import amount, is_pyomo
 from .terms import BreaksRules, Functional, SwitchCost, TotalVariation
 
@@ -362,9 +362,12 @@ class TVControl(CustomBlock):
 
     def construct(self, data: Any = None) -> None:
         try:
-            if self.is_indexed() and not self.is_constructed():
-                self._prepare_members()
+            if self.is_constructed():
+                return
+            self._prepare_members()
             super().construct(data)
+            for time in {id(block.time): block.time for block in self.values()}.values():
+                warn_of_gaps(list(time), self.name)
         except ModelError:
             if self.parent_block() is not None:  # a refused block must not stay on the model
                 self.parent_block().del_component(self)
@@ -376,7 +379,9 @@ class TVControl(CustomBlock):
         with blaming(self.name):
             if len(self.index_set()) > MAX_CONTROLS:
                 raise ValueError(f"a block holds at most {MAX_CONTROLS:,} controls. Use fewer.")
-            classify(self)
+            refuse_data_by_time(self)
+            if self.is_indexed():
+                classify(self)
 
 
 class IndexedTVControl(TVControl):

@@ -1,6 +1,7 @@
 """Data that carries labels: periods, timestamps, and tables by label. pandas is never imported."""
 
 import datetime
+import logging
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
@@ -13,8 +14,13 @@ from ..problem.sizes import MAX_CELLS
 from ..runtime.compiled import Floats
 from .quantities import seconds
 
+logger = logging.getLogger(__name__)
+
 # pyomo.dae rounds time points to this many decimals.
 _POINT_DECIMALS = 6
+# A missing row at least doubles a step. Months, and days on which the clocks change, differ less.
+_GAP_RATIO = 1.5
+_GAPS_SHOWN = 3
 
 
 def is_pandas(given: Any, kind: str) -> bool:
@@ -92,6 +98,35 @@ def period_edges(labels: Sequence[Any]) -> Floats | None:
         return None
     starts = elapsed_at(labels)
     return np.append(starts, 2 * starts[-1] - starts[-2])
+
+
+def warn_of_gaps(labels: Sequence[Any], name: str) -> None:
+    """Name the periods that are much longer than those on both sides, as after a missing row."""
+    if len(labels) < 4 or not is_timestamp(labels[0]):
+        return
+    try:
+        steps = np.diff(elapsed_at(labels))
+    except ValueError:  # the labels of a Pyomo set need not be times in order
+        return
+    padded = np.pad(steps, 2, mode="reflect")
+    before, after = np.minimum(padded[:-4], padded[1:-3]), np.minimum(padded[3:-1], padded[4:])
+    is_gap = steps >= _GAP_RATIO * np.maximum(before, after)
+    # Steps that grow toward an end of the horizon do so on purpose.
+    is_gap[:2] &= steps[:2] > steps[[1, 0]]
+    is_gap[-2:] &= steps[-2:] > steps[[-1, -2]]
+    is_gap[[0, -1]] &= steps[[1, -2]] == steps[[2, -3]]
+    gaps = np.flatnonzero(is_gap)
+    spacing = np.unique(np.diff(gaps))
+    is_regular = len(gaps) > 2 and len(spacing) == 1 and len(steps) <= (len(gaps) + 1) * spacing[0]
+    if len(gaps) and not is_regular:  # nights and weekends that are left out recur
+        shown = "; ".join(f"from {labels[gap]} to {labels[gap + 1]}" for gap in gaps[:_GAPS_SHOWN])
+        logger.warning(
+            "%s: time has %d gap(s): %s. A period lasts until the next timestamp, and a rule that "
+            "is given as a timedelta counts all of it. If rows are missing, fill them in.",
+            name,
+            len(gaps),
+            shown,
+        )
 
 
 def in_order(values: Any, labels: Sequence[Any] | None, what: str) -> Any:

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from ..continuous.transcription import Kept
 from ..errors import ModelError
@@ -25,6 +26,8 @@ from .locator import Location, Locator
 from .reader import Graph, Unsupported, read
 from .survey import Survey, are_identical
 
+_NANS_SHOWN = 5
+
 
 class Equations:
     """The tape of a model. Each constraint gives one or two of its `rows`; the objective is last.
@@ -45,7 +48,7 @@ class Equations:
         self.tape = Tape(*emit(*graph[:3], layout.slot_of_node, count, constants, layout.two))
         self.results = self.tape.results(np.arange(count))
         self.objective = int(self.results[-1])
-        self._check_numbers()
+        self._check_numbers(graph)
         self._check_penalties()
 
         row, slot = self.tape.uses(layout.unknowns.start, layout.unknowns.stop)
@@ -85,12 +88,25 @@ class Equations:
         """The first component that reads a leaf."""
         return self.component(self.tape.uses(slot, slot + 1)[0][0])
 
-    def _check_numbers(self) -> None:
-        if np.isnan(self.layout.numbers[-1]):  # they are sorted
-            raise ModelError(
-                f"{self.row_using(self.layout.size - 1).name} has a number that is NaN. Fill the "
-                "gap in the data that it was built from."
-            )
+    def _check_numbers(self, graph: Graph) -> None:
+        if not np.isnan(self.layout.numbers[-1]):  # they are sorted
+            return
+        node = graph.numbers.nodes[np.isnan(np.array(graph.numbers.objects, float)).argmax()]
+        neighbour = graph.variable_beside(node)
+        while node > len(self.rows):
+            node = graph.parent(node)
+        entries = [
+            f"{param.name}[{index}]" if param.is_indexed() else param.name
+            for param in self.survey.objective.model().component_objects(pyo.Param)
+            for index, value in param.sparse_items()
+            if isinstance(value, float | np.floating) and value != value
+        ]
+        place = "" if neighbour is None else f", in a term with {neighbour.name}"
+        source = f" These Params are NaN: {', '.join(entries[:_NANS_SHOWN])}." if entries else ""
+        raise ModelError(
+            f"{self.component(node).name} has a number that is NaN{place}. Fill the gap in the "
+            f"data that it was built from.{source}"
+        )
 
     def _check_penalties(self) -> None:
         """The DP needs each part of a penalty as a term of the objective with a constant weight."""

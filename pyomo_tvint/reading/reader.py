@@ -24,6 +24,8 @@ from .external import ExternalCallback, Number, template_of
 # What the pass must do with a node, if it is not to emit an opcode and go on to the arguments.
 _NUMBER, _VARIABLE, _PARAMETER, _VARIATION, _NAMED, _SPECIAL = range(-8, -2)
 
+_LONGEST_TERM = 4  # summands; more of them are likely to belong to different times
+
 _OPERATORS = {
     numeric.SumExpression: op.ADD,
     numeric.ProductExpression: op.MUL,
@@ -67,6 +69,21 @@ class Graph(NamedTuple):
     variations: Leaves
     named: list[Any]
     callbacks: list[Callback]
+
+    def parent(self, node: int) -> int:
+        return int(np.argmax((self.first <= node) & (node < self.first + self.arity)))
+
+    def variable_beside(self, node: int) -> Any:
+        """The nearest variable in the term of `node`, or None. A long sum is no term."""
+        variable_at = dict(zip(self.variables.nodes.tolist(), self.variables.objects, strict=True))
+        while node >= self.first[0] and self.arity[node := self.parent(node)] <= _LONGEST_TERM:
+            below = [node]
+            for other in below:
+                if other in variable_at:
+                    return variable_at[other]
+                if self.arity[other] <= _LONGEST_TERM:
+                    below += range(self.first[other], self.first[other] + self.arity[other])
+        return None
 
 
 def read(roots: Sequence[Operation]) -> Graph:

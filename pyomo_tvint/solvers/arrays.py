@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 
 from ..modelling.arguments import stored
 from ..modelling.declaration import RULES, Declaration, blaming, sorted_levels
-from ..modelling.labels import elapsed_at, is_timestamp, period_labels
+from ..modelling.labels import elapsed_at, is_timestamp, period_labels, warn_of_gaps
 from ..modelling.quantities import number
 from ..problem.grid import Grid
 from ..problem.problem import Problem
@@ -82,6 +82,7 @@ def minimize(
         if time is None and hasattr(u0, "iloc") and any(map(is_timestamp, u0.index[:1])):
             time = u0.index if edges is None else None
         labels = None if time is None else period_labels(time)
+        warn_of_gaps(labels or [], "minimize")
     with blaming("u0"):
         start = declaration.path(u0, labels)
     with blaming("minimize"):
