@@ -8,6 +8,10 @@ import numpy as np
 import support
 
 from pyomo_tvint.modelling.declaration import Declaration
+from pyomo_tvint.subproblem import Limits, Transitions
+from pyomo_tvint.subproblem.dp import rule_graph
+from pyomo_tvint.subproblem.rules.automaton import initial_state, next_state
+from pyomo_tvint.subproblem.rules.forms import BROKEN
 
 
 def random_rules(random, levels):
@@ -70,3 +74,38 @@ def least_cost(slopes, widths, levels, beta=0, **rules):
     schedules = itertools.product(levels, repeat=len(slopes))
     admitted = (u for u in schedules if obeys(u, widths, **rules))
     return min((np.dot(slopes, u) + paid(u, beta, **rules) for u in admitted), default=None)
+
+
+def alone(switching):
+    return Transitions([switching], np.arange(len(switching.jump))[:, None])
+
+
+def by_check(switching, paths):
+    return paths[switching.charge(paths) < np.inf]
+
+
+def by_automaton(switching, paths):
+    rules = alone(switching).rules
+    reached = {(): initial_state(rules, 0)}
+    for cell in range(paths.shape[1]):
+        reached = {
+            (*path, level): following
+            for path, state in reached.items()
+            for level in range(len(switching.jump))
+            if (following := next_state(rules, 0, cell, state, level)) != BROKEN
+        }
+        assert max(reached.values(), default=0) < len(switching.jump) * rules.memories()[0]
+    return reached
+
+
+def by_graph(switching, paths):
+    cell, mode, first, head = rule_graph.build(alone(switching), paths.shape[1], Limits())
+
+    def onward(node):
+        if cell[node] == paths.shape[1]:
+            yield ()
+        assert np.all(head[first[node] : first[node + 1]] > node)
+        for to in head[first[node] : first[node + 1]]:
+            yield from ((mode[to],) * (cell[to] - cell[node]) + rest for rest in onward(to))
+
+    return onward(0)

@@ -55,15 +55,14 @@ class MixedInteger(NamedTuple):
                 allowed = (
                     np.ones(cells * levels) if control.allowed is None else control.allowed.ravel()
                 )
-                flows = np.tile(rules.jump[tuple(rows.arcs.T)], cells)
                 parts.append(
                     (
-                        np.append(np.zeros(len(allowed)), flows),
-                        np.append(allowed, np.ones(len(flows))),
+                        np.append(np.zeros(len(allowed)), rows.cost),
+                        np.append(allowed, np.ones(len(rows.cost))),
                         np.arange(block.shape[1]) < len(allowed),
                         np.append(target, rows.lower),
                         np.append(target, rows.upper),
-                        np.append(shares.repeat(levels), shares.repeat(len(rows.arcs))),
+                        np.append(shares.repeat(levels), shares[rows.cell]),
                     )
                 )
                 chosen[-1].append(size + np.arange(len(allowed)).reshape(cells, levels))

@@ -64,13 +64,11 @@ class Findings:
 
 def examine(evaluator: Evaluator, iterate: Iterate, times: list[object]) -> Findings:
     """Test the feasible `iterate`; `times` names the edges of the grid."""
-    findings = Findings()
-    segments = Segments.of(iterate.schedule)
+    findings, schedule = Findings(), evaluator.problem.own_levels(iterate.schedule)
+    segments = Segments.of(schedule)
     if len(segments.rows) > 1:
         _examine_switches(Timing(evaluator, BARRIER, iterate, segments), times, findings)
-    for edits in [[edit] for edit in removals(iterate.schedule)] + insertions(
-        evaluator, BARRIER, iterate
-    ):
+    for edits in [[edit] for edit in removals(schedule)] + insertions(evaluator, BARRIER, iterate):
         trials = [(evaluator.evaluate(edit.applied_to(iterate.schedule)), edit) for edit in edits]
         trial, edit = min(trials, key=lambda pair: BARRIER(pair[0]))
         if BARRIER.improves(trial, iterate):
@@ -148,10 +146,10 @@ def _sign_condition(timing: Timing, index: int, members: list[int]) -> bool | No
 
     Otherwise the coinciding switches of the full representation gain by moving apart.
     """
-    problem, schedule, cell = timing.evaluator.problem, timing.iterate.schedule, timing.cells[index]
-    verdict = None
+    problem, cell = timing.evaluator.problem, timing.cells[index]
+    schedule, verdict = problem.own_levels(timing.iterate.schedule), None
     for member in members:
-        levels = problem.controls[member].levels
+        levels = problem.controls[member].own_levels
         if levels.shape[1] > 1 or abs(schedule[cell, member] - schedule[cell - 1, member]) < 2:
             continue
         full = Segments.of(schedule[:, [member]]).full()

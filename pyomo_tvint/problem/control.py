@@ -13,6 +13,7 @@ from ..runtime.compiled import Bools, Floats, Ints
 from ..subproblem.problem import NO_LEVEL, Switching
 from ..subproblem.rules.dwell import MaxDwell, MinDwell
 from ..subproblem.rules.forms import BEFORE
+from ..subproblem.rules.graph import LevelGraph
 from ..subproblem.rules.switch_limit import SwitchLimit
 from .grid import Grid
 
@@ -32,7 +33,7 @@ class Control:
     Attributes
     ----------
     levels
-        One sorted row per level, one column per component.
+        One row per level, one column per component.
     allowed
         ``allowed[i, l]`` is False where cell i may not take level l. None allows everything.
     held_for, known_for
@@ -50,6 +51,13 @@ class Control:
         What the user calls each cell.
     elapsed
         The seconds at each edge of a set of periods, if a duration is in `Seconds`.
+    graph
+        A further rule on the `levels`, of any kind.
+    own, own_columns
+        Set by `widened`: the own level behind each level, and the columns that are the control's
+        own. `previous`, the costs and the rules other than `graph` speak of own levels.
+    before
+        Of a cyclic control; see `Switching`.
     """
 
     name: str
@@ -68,16 +76,62 @@ class Control:
     switch_window: float | None = None
     cell_labels: Sequence[Any] | None = None
     elapsed: Floats | None = None
+    graph: LevelGraph | None = None
+    own: Ints | None = None
+    own_columns: int | None = None
+    before: Ints | None = None
+
+    def widened(self, former: Ints, columns: Ints) -> "Control":
+        """The control whose level l is the level ``former[l]`` with the further ``columns[l]``.
+
+        `former` must begin with each present level in turn, so that those keep their indices. A
+        change between two levels with the same own level is no switch.
+        """
+        assert np.array_equal(former[: len(self.levels)], np.arange(len(self.levels)))
+        return replace(
+            self,
+            levels=np.hstack([self.levels[former], columns]),
+            allowed=None if self.allowed is None else self.allowed.take(former, axis=1),
+            graph=self.graph and self.graph.on_levels(former),
+            own=self.own_path(former),
+            own_columns=self.own_levels.shape[1],
+            before=None if self.before is None else self.before[former],
+        )
+
+    def obeying(self, graph: LevelGraph) -> "Control":
+        """The control with one more rule."""
+        return replace(self, graph=graph if self.graph is None else self.graph & graph)
+
+    @cached_property
+    def own_levels(self) -> Ints:
+        """The `levels` before any widening."""
+        count = None if self.own is None else self.own.max() + 1
+        return self.levels[:count, : self.own_columns]
+
+    def own_path(self, path: Ints) -> Ints:
+        return path if self.own is None else self.own[path]
+
+    def completed(self, paths: Ints) -> Ints:
+        """For each row, levels with the same own levels that the graph admits, if it admits any."""
+        if self.own is None or self.graph is None:
+            return paths
+        paths = np.array(paths, np.int64, order="C")
+        self.graph.complete(paths, self.own)
+        return paths
+
+    def _by_level(self, table: Any) -> Any:
+        """A table by pairs of own levels as one by pairs of levels."""
+        return table if self.own is None else table[np.ix_(self.own, self.own)]
 
     @property
     def has_rules(self) -> bool:
-        limits = self.min_dwell, self.max_dwell, self.max_switches
+        limits = self.min_dwell, self.max_dwell, self.max_switches, self.graph
         return bool(self.forbidden) or any(limit is not None for limit in limits)
 
     @cached_property
     def distance(self) -> Floats:
-        """What each jump adds to the total variation."""
-        return cdist(self.levels, self.levels, _METRICS[self.norm])
+        """What each jump between own levels adds to the total variation."""
+        return cdist(self.own_levels, self.own_levels, _METRICS[self.norm])
 
     @cached_property
     def spacing(self) -> int:
@@ -86,18 +140,23 @@ class Control:
 
     @cached_property
     def steps(self) -> Ints:
-        """The L1 length of each jump, in units of `spacing`."""
-        return self._l1_distance() // self.spacing
+        """The L1 length of each jump, in units of `spacing`; 1 within an own level."""
+        steps = self._by_level(self._l1_distance() // self.spacing)
+        return steps if self.own is None else np.maximum(steps, ~np.eye(len(steps), dtype=bool))
 
     def _l1_distance(self) -> Ints:
-        return cdist(self.levels, self.levels, "cityblock").astype(np.int64)
+        return cdist(self.own_levels, self.own_levels, "cityblock").astype(np.int64)
 
     def variation(self, path: Ints) -> float:
-        return sum_over_switches(self.distance, self.previous, path)
+        return self._sum_over_switches(self.distance, path)
 
     def switching_cost(self, path: Ints) -> float:
         """``beta * TV`` plus the switch costs, whether or not `path` obeys the rules."""
-        return sum_over_switches(self._prices(), self.previous, path)
+        return self._sum_over_switches(self._prices(), path)
+
+    def _sum_over_switches(self, table: Floats, path: Ints) -> float:
+        path = self.own_path(path)
+        return sum_over_switches(table, self.previous if self.before is None else path[-1], path)
 
     def _prices(self) -> Floats:
         prices = self.beta * self.distance
@@ -110,7 +169,7 @@ class Control:
 
     def label(self, level: int) -> int | tuple[int, ...]:
         """A level as the user wrote it."""
-        components = self.levels[level].tolist()
+        components = self.levels[level, : self.own_columns].tolist()
         return components[0] if len(components) == 1 else tuple(components)
 
     def switching(self, grid: Grid) -> Switching:
@@ -124,14 +183,20 @@ class Control:
             jump[pair] = np.inf
         additive = self.levels.shape[1] == 1 and not self.forbidden and self.switch_cost is None
         rules = self._min_dwell(grid), self._max_dwell(grid), self._switch_limit(grid)
-        return Switching(jump, additive, self.previous, *rules)
+        graph = self.graph
+        if graph is not None and grid.origin is not None:
+            graph = graph.on_cells(grid.origin)
+        additive &= self.own is None
+        return Switching(
+            self._by_level(jump), additive, self.previous, *rules, graph, self.own, self.before
+        )
 
     def _min_dwell(self, grid: Grid) -> MinDwell | None:
         if self.min_dwell is None:
             return None
         ends, length = self._dwell(grid, self.min_dwell, self.held_for, Grid.first_edge_from)
         unbound = np.append(np.arange(grid.cells) + 1, 0)[:, None]
-        ends[BEFORE, np.arange(len(self.levels)) != self.previous] = 0
+        ends[BEFORE, np.arange(len(length)) != self.previous] = 0
         if np.all(ends <= unbound):
             return None
         return MinDwell(np.maximum(ends, unbound), length - grid.tolerance)
@@ -140,7 +205,7 @@ class Control:
         if self.max_dwell is None:
             return None
         ends, length = self._dwell(grid, self.max_dwell, self.known_for, Grid.last_edge_until)
-        ends[BEFORE, np.arange(len(self.levels)) != self.previous] = grid.cells
+        ends[BEFORE, np.arange(len(length)) != self.previous] = grid.cells
         return MaxDwell(ends, length + grid.tolerance) if ends.min() < grid.cells else None
 
     def _dwell(
@@ -173,7 +238,9 @@ class Control:
         """`grid` with its edges in the units of `duration`."""
         if self.elapsed is None or not isinstance(duration, Seconds):
             return grid
-        edges = self.elapsed[grid.edges.astype(np.int64)]  # the edges of periods count them
+        edges = np.interp(
+            grid.edges, np.arange(len(self.elapsed)), self.elapsed
+        )  # they count periods
         return replace(grid, edges=edges, tolerance=_ELAPSED_ROUNDING * edges[-1])
 
     def converted(self, duration: float, like: float) -> float:

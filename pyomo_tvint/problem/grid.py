@@ -1,6 +1,6 @@
 """The cells of a control, and their integer weights in the trust region."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,13 +18,15 @@ _ROUNDED_MEAN_WEIGHT = 8
 class Grid:
     """Cell i runs from ``edges[i]`` to ``edges[i + 1]``, about ``weights[i] * unit`` long.
 
-    Two lengths of time count as equal if they differ by at most `tolerance`.
+    Two lengths of time count as equal if they differ by at most `tolerance`. A grid that was
+    made from a control's own has an `origin`: how many own cells begin before each edge.
     """
 
     edges: Floats
     weights: Ints
     unit: float
     tolerance: float
+    origin: Ints | None = None
 
     @classmethod
     def from_edges(cls, edges: Floats) -> "Grid":
@@ -63,7 +65,9 @@ class Grid:
     def merged(self, starts: Ints) -> "Grid":
         """The coarser grid whose cells begin at the cells `starts` of this one."""
         edges = np.append(self.edges[starts], self.edges[-1])
-        return self._rounded(edges, self.length / len(starts), self.tolerance)
+        merged = self._rounded(edges, self.length / len(starts), self.tolerance)
+        origin = np.append(starts, self.cells)
+        return replace(merged, origin=origin if self.origin is None else self.origin[origin])
 
     def first_edge_from(self, time: Floats) -> Ints:
         """The first edge at or after `time`, or the last edge."""

@@ -26,6 +26,7 @@ class Problem:
         self.controls = tuple(controls)
         self.grid = grid
         self.switching = tuple(control.switching(grid) for control in controls)
+        self._widened = [index for index, c in enumerate(controls) if c.own is not None]
         self._levels = [control.levels.astype(float) for control in controls]
         stops = np.cumsum([levels.shape[1] for levels in self._levels])
         self.columns = np.split(np.arange(stops[-1]), stops[:-1])
@@ -46,6 +47,23 @@ class Problem:
             return levels[0].take(schedules[..., 0], axis=0)
         parts = [table.take(schedules[..., c], axis=0) for c, table in enumerate(levels)]
         return np.concatenate(parts, axis=-1)
+
+    def own_levels(self, schedule: Ints) -> Ints:
+        """`schedule` without what widened controls add to their levels."""
+        if not self._widened:
+            return schedule
+        return np.column_stack(list(map(Control.own_path, self.controls, schedule.T)))
+
+    def completed(self, schedules: Ints) -> Ints:
+        """The schedules with the further components of widened controls fitted to their own.
+
+        So a method may move a switch without knowing what else has to move with it.
+        """
+        if self._widened:
+            schedules = schedules.copy()
+        for index in self._widened:
+            schedules[:, :, index] = self.controls[index].completed(schedules[:, :, index])
+        return schedules
 
     def switching_cost(self, schedules: Ints) -> Floats:
         """The sum of beta * TV for each schedule; inf if it breaks a rule or a bound."""

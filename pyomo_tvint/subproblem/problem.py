@@ -15,6 +15,7 @@ from .rules.automaton import Rules, charge
 from .rules.dwell import MaxDwell, MinDwell
 from .rules.forms import BEFORE, Leeway, Rule, Run
 from .rules.forms import NO_LEVEL as NO_LEVEL
+from .rules.graph import LevelGraph
 from .rules.switch_limit import SwitchLimit
 
 
@@ -30,6 +31,12 @@ class Switching:
         The levels lie on a line, so a jump costs the sum of the steps between neighbours.
     previous
         The level before the first cell, or `NO_LEVEL`.
+    own
+        Of a widened control: the own level behind each level; see `Control.widened`. The dwell
+        times and the switch limit see own levels only, and their tables are by own level.
+    before
+        Of a cyclic control: the own level that the last cell has if the first takes each level.
+        The `graph` sees to that.
     """
 
     jump: Floats
@@ -38,26 +45,35 @@ class Switching:
     min_dwell: MinDwell | None = None
     max_dwell: MaxDwell | None = None
     switch_limit: SwitchLimit | None = None
+    graph: LevelGraph | None = None
+    own: Ints | None = None
+    before: Ints | None = None
 
-    @property
+    @cached_property
     def entry(self) -> Floats:
         """The cost of each level as the first one."""
+        if self.before is not None:
+            return self.jump[self.before, np.arange(len(self.jump))]
         return np.zeros(len(self.jump)) if self.previous == NO_LEVEL else self.jump[self.previous]
 
     @property
-    def rules(self) -> list[Rule]:
+    def keyword_rules(self) -> list[MinDwell | MaxDwell | SwitchLimit]:
         return [
             rule for rule in (self.min_dwell, self.max_dwell, self.switch_limit) if rule is not None
         ]
 
     @property
+    def rules(self) -> list[Rule]:
+        return [*self.keyword_rules, *([self.graph] if self.graph else [])]
+
+    @property
     def has_memory(self) -> bool:
         """Whether the next level depends on more than the present one."""
-        return bool(self.min_dwell or self.max_dwell or self.switch_limit)
+        return bool(self.min_dwell or self.max_dwell or self.switch_limit or self.graph)
 
     @property
     def reach(self) -> Ints | None:
-        """The earliest end of a run, by its first cell and its level."""
+        """The earliest end of a run, by its first cell and its own level."""
         return None if self.min_dwell is None else self.min_dwell.ends[:BEFORE]
 
     @cached_property
@@ -72,13 +88,14 @@ class Switching:
     def charge(self, paths: Ints) -> Floats:
         """The switching cost of each row of level indices; inf if it breaks a rule."""
         totals = np.zeros(len(paths))
-        charge(np.ascontiguousarray(paths), self.jump, self.previous, self._packed, totals)
+        charge(np.ascontiguousarray(paths), self.jump, self.entry, self._packed, totals)
         return totals
 
     def confine(self, leeway: Leeway, levels: Ints) -> None:
         """Keep the switches between segments that have these `levels` within the rules."""
         if not (rules := self.rules):
             return
+        levels = levels if self.own is None else self.own[levels]
         bounds = [0, *(np.flatnonzero(levels[1:] != levels[:-1]) + 1).tolist(), len(levels)]
         first, stop = bisect_left(bounds, leeway.free.start), bisect_left(bounds, leeway.free.stop)
         for begin, end in pairwise(bounds[first - 1 : stop + 1]):
@@ -107,8 +124,14 @@ class Transitions:
             self.jump = np.sum([c.jump.take(k, 0).take(k, 1) for c, k in pairs], axis=0)
             self.entry = np.sum([c.entry[k] for c, k in pairs], axis=0)
         self._uncounted: Transitions | None = None
-        if self.has_memory and any(c.switch_limit or c.max_dwell for c in controls):
-            loose = [replace(c, switch_limit=None, max_dwell=None) for c in controls]
+        # The levels of a widened control mean nothing without its graph.
+        if any(c.switch_limit or c.max_dwell or (c.graph and c.own is None) for c in controls):
+            loose = [
+                replace(
+                    c, switch_limit=None, max_dwell=None, graph=None if c.own is None else c.graph
+                )
+                for c in controls
+            ]
             self._uncounted = Transitions(loose, modes)
 
     @cached_property
@@ -118,7 +141,7 @@ class Transitions:
 
     @property
     def uncounted(self) -> "Transitions":
-        """The same moves without the rules that count: switches, or the cells of a run."""
+        """The same moves without the rules that multiply the states, as far as they can go."""
         return self._uncounted or self
 
     def within_switch_limits(self, path: Ints) -> bool:

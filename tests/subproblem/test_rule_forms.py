@@ -4,15 +4,20 @@ import itertools
 
 import numpy as np
 import pytest
-from rule_support import as_control, obeys, random_rules, random_widths
+from rule_support import (
+    as_control,
+    by_automaton,
+    by_check,
+    by_graph,
+    obeys,
+    random_rules,
+    random_widths,
+)
 
 from pyomo_tvint.problem.grid import Grid
 from pyomo_tvint.problem.segments import Segments
-from pyomo_tvint.subproblem import Limits, Transitions
-from pyomo_tvint.subproblem.dp import rule_graph
 from pyomo_tvint.subproblem.milp.formulation import formulate
-from pyomo_tvint.subproblem.rules.automaton import initial_state, next_state
-from pyomo_tvint.subproblem.rules.forms import BROKEN, Leeway
+from pyomo_tvint.subproblem.rules.forms import Leeway
 
 
 def cases(count, levels=3, cells=5):
@@ -24,41 +29,6 @@ def cases(count, levels=3, cells=5):
         grid = Grid.from_edges(np.append(0, np.cumsum(widths)))
         admissible = {tuple(path) for path in paths.tolist() if obeys(path, widths, **rules)}
         yield as_control(levels, rules), grid, paths, admissible
-
-
-def alone(switching):
-    return Transitions([switching], np.arange(len(switching.jump))[:, None])
-
-
-def by_check(switching, paths):
-    return paths[switching.charge(paths) < np.inf]
-
-
-def by_automaton(switching, paths):
-    rules = alone(switching).rules
-    reached = {(): initial_state(rules, 0)}
-    for cell in range(paths.shape[1]):
-        reached = {
-            (*path, level): following
-            for path, state in reached.items()
-            for level in range(len(switching.jump))
-            if (following := next_state(rules, 0, cell, state, level)) != BROKEN
-        }
-        assert max(reached.values(), default=0) < len(switching.jump) * rules.memories()[0]
-    return reached
-
-
-def by_graph(switching, paths):
-    cell, mode, first, head = rule_graph.build(alone(switching), paths.shape[1], Limits())
-
-    def onward(node):
-        if cell[node] == paths.shape[1]:
-            yield ()
-        assert np.all(head[first[node] : first[node + 1]] > node)
-        for to in head[first[node] : first[node + 1]]:
-            yield from ((mode[to],) * (cell[to] - cell[node]) + rest for rest in onward(to))
-
-    return onward(0)
 
 
 def by_rows(switching, paths):

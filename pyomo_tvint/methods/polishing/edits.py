@@ -56,16 +56,16 @@ def insertions(evaluator: Evaluator, merit: Merit, iterate: Iterate) -> list[lis
     The paper shows that an insertion pays if the gradient, summed over it, outweighs the two new
     jumps and the curvature. The curvature is not known, so the lengths double.
     """
-    found = []
+    found, schedule = [], evaluator.problem.own_levels(iterate.schedule)
     for member, control in enumerate(evaluator.problem.controls):
         table = evaluator.cost_table(
-            merit, iterate, [member], np.arange(len(control.levels))[:, None]
+            merit, iterate, [member], np.arange(len(control.own_levels))[:, None]
         )
-        rules, path = evaluator.problem.switching[member], iterate.schedule[:, member]
-        edges, rows = (part.tolist() for part in Segments.of(iterate.schedule[:, [member]]))
+        rules, path = evaluator.problem.switching[member], schedule[:, member]
+        edges, rows = (part.tolist() for part in Segments.of(schedule[:, [member]]))
         for start, stop, (present,) in zip(edges[:-1], edges[1:], rows, strict=True):
             gains = -np.minimum(table[start:stop], 0.0).sum(axis=0)
-            per_step = gains / np.maximum(1, control.steps[present]) ** 2
+            per_step = gains / np.maximum(1, control.steps[present, : len(gains)]) ** 2
             for level in np.argsort(-per_step, kind="stable")[:_INSERTED_LEVELS].tolist():
                 if gains[level] > 0:
                     centre = start + int(table[start:stop, level].argmin())

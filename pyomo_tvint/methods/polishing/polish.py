@@ -40,7 +40,7 @@ def polish(run: Run, merit: Merit, iterate: Iterate, evaluations: int = EVALUATI
 
 def _timing_near(run: Run, merit: Merit, iterate: Iterate, cell: int) -> Timing | None:
     """`iterate` as a function of the switches nearest to `cell`, if it has any."""
-    segments = Segments.of(iterate.schedule)
+    segments = Segments.of(run.problem.own_levels(iterate.schedule))
     stop = len(segments.rows)
     first = max(1, min(int(np.searchsorted(segments.edges, cell)) - WINDOW // 2, stop - WINDOW))
     free = range(first, min(stop, first + WINDOW))
@@ -65,7 +65,7 @@ def _retime(
 
 
 def _retime_all(run: Run, merit: Merit, iterate: Iterate, last: int) -> Iterate:
-    edges = Segments.of(iterate.schedule).edges
+    edges = Segments.of(run.problem.own_levels(iterate.schedule)).edges
     if len(edges) - 2 > WINDOW:  # otherwise `_restructure` covers them all
         for cell in edges[WINDOW // 2 : -1 : WINDOW // 2]:
             if run.evaluations < last:
@@ -75,7 +75,10 @@ def _retime_all(run: Run, merit: Merit, iterate: Iterate, last: int) -> Iterate:
 
 def _edit_in_place(run: Run, merit: Merit, iterate: Iterate) -> Iterate:
     """Make each removal and insertion that pays as it stands."""
-    for edits in [removals(iterate.schedule), *insertions(run, merit, iterate)]:
+    for edits in [
+        removals(run.problem.own_levels(iterate.schedule)),
+        *insertions(run, merit, iterate),
+    ]:
         if edits and edits[-1].kind == "insertion":
             # Where the merit curves upward, no insertion does better than predicted.
             longest = run.evaluate(edits[-1].applied_to(iterate.schedule))
@@ -113,7 +116,8 @@ def _round(run: Run, merit: Merit, iterate: Iterate, made: Edit | None) -> list[
     def turn(edit: Edit) -> tuple[bool, int]:
         return edit.kind == "insertion", edit.start
 
-    edits = removals(iterate.schedule) + [place[0] for place in insertions(run, merit, iterate)]
+    edits = removals(run.problem.own_levels(iterate.schedule))
+    edits += [place[0] for place in insertions(run, merit, iterate)]
     return sorted(edits, key=lambda e: (made is not None and turn(e) < turn(made), turn(e)))
 
 

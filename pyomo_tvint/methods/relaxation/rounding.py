@@ -28,16 +28,23 @@ class Rounding:
         allowed: Bools | None,
         limits: Limits,
     ) -> None:
+        own_levels = levels
+        if (own := switching.own) is not None:  # a relaxation says little about further components
+            is_own = (levels == levels[own]).all(axis=0)
+            is_own[0] |= not is_own.any()
+            relaxed, levels = relaxed[:, is_own], levels[:, is_own]
+            own_levels = np.unique(levels, axis=0)
         moves = Transitions([switching], np.arange(len(levels))[:, None])
         allowed = np.ones((len(relaxed), len(levels)), bool) if allowed is None else allowed
         jump = np.vstack([moves.jump, moves.entry])
-        integral = np.cumsum(relaxed * widths[:, None], axis=0)
+        integral = np.ascontiguousarray(np.cumsum(relaxed * widths[:, None], axis=0))
         self._arrays = integral, np.ascontiguousarray(levels), widths, moves.rules, jump, allowed
         self._limits = limits
-        steps = np.abs(levels[:, None] - levels).max(axis=2) + np.diag(np.full(len(levels), np.inf))
+        steps = np.abs(own_levels[:, None] - own_levels).max(axis=2).astype(float)
+        np.fill_diagonal(steps, np.inf)
         # What sum-up rounding guarantees without rules, and what any path keeps to.
         self.natural_margin = (
-            0.5 * widths.max() * (steps.min(axis=1).max() if len(levels) > 1 else 1)
+            0.5 * widths.max() * (steps.min(axis=1).max() if len(steps) > 1 else 1)
         )
         self._widest = float(np.abs(integral).max() + np.abs(levels).max() * widths.sum())
         self.labels = 0

@@ -7,6 +7,7 @@ of those that each of its own cells covers.
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -47,6 +48,7 @@ def joint_schedules(
         own_modes = modes[:, len(rules) : len(rules) + len(members)]
         table[~problem.within_bounds(members, own_modes)[own_cell]] = np.inf
         grid = Grid.from_edges(problem.grid.edges[0] + shares * problem.grid.length)
+        grid = replace(grid, origin=np.append(0, np.cumsum(is_first)))
         rules += [control.switching(grid) for control in problem.controls]
         firsts.append((is_first, own_modes))
         may_switch += [is_first] * len(members)

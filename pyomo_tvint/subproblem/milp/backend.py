@@ -32,7 +32,7 @@ class Milp:
             on_flows.append(rows.on_flow)
             lower.append(rows.lower)
             upper.append(rows.upper)
-            cost.append(np.tile(control.jump[tuple(rows.arcs.T)], cells))
+            cost.append(rows.cost)
         on_modes.append(sparse.csr_matrix(problem.usage.reshape(1, -1)))
         on_flows.append(sparse.csr_matrix((1, 0)))
 

@@ -1,9 +1,10 @@
 """All rules of a control as one finite automaton, for compiled searches.
 
 A state is what the control must remember at an edge, as one integer. Its digits, from the lowest,
-are the level, the switches to spare, and a timer. The timer is the age of the run while a longest
-dwell time can end it; otherwise it is 0, or `ages` plus the cells for which the level is locked.
-What can no longer matter is forgotten, so that equal futures have equal states.
+are the level, the switches to spare, a timer, and the node of a `LevelGraph`. The timer is the age
+of the run while a longest dwell time can end it; otherwise it is 0, or `ages` plus the cells for
+which the level is locked. What can no longer matter is forgotten, so that equal futures have
+equal states.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...runtime.compiled import Bools, Floats, Ints
+from ...runtime.compiled import Floats, Ints
 from ...runtime.lean import in_place, inlined
 from .dwell import max_dwell_step, min_dwell_step
 from .forms import BEFORE, BROKEN, NO_LEVEL
@@ -21,45 +22,68 @@ if TYPE_CHECKING:
     from ..problem import Switching
 
 _ABSENT = -1
-_RULES = ("min_dwell", "max_dwell", "switch_limit")
-# The field of a rule is its first column in `Rules.ends`. `counts` and `timers` are radices.
-_FIELDS = ("levels", "counts", "timers", "ages", "previous", "first_row", *_RULES)
-_CONTROL = np.dtype((np.record, [(name, np.int64) for name in _FIELDS]))
+_STAYS, _SWITCHES, _FORBIDDEN = range(3)  # the kinds of move from one level to another
+_RULES = ("min_dwell", "max_dwell", "switch_limit", "graph")
+# The field of a rule is its first column in `Rules.ends`. `counts`, `timers` and `nodes` are
+# radices. `is_widened` says whether the level may change within a run.
+_FIELDS = ("levels", "counts", "timers", "nodes", "ages", "previous", "first_row", "is_widened")
+_CONTROL = np.dtype((np.record, [(name, np.int64) for name in (*_FIELDS, *_RULES)]))
 
 
 class Rules(NamedTuple):
-    """A record for each control, the tables of all rules side by side, and the forbidden moves."""
+    """A record for each control, and the tables of all rules side by side.
+
+    `moves` has the kind of each move between levels, and `graphs` the layers of all graphs.
+    """
 
     controls: Any
     ends: Ints
-    forbidden: Bools
+    moves: Ints
+    graphs: Ints
 
     @classmethod
     def of(cls, controls: Sequence["Switching"]) -> "Rules":
         sizes = [len(control.jump) for control in controls]
-        forbidden = np.zeros((sum(sizes), max(sizes)), bool)
-        records, tables, row, column = [], [], 0, 0
+        moves = np.zeros((sum(sizes), max(sizes)), np.int8)
+        records, tables, graphs = [], [], [np.empty(0, np.int64)]
+        row = column = entry = 0
         for control, size in zip(controls, sizes, strict=True):
+            own, graph = np.arange(size) if control.own is None else control.own, control.graph
             counts = 1 if control.switch_limit is None else control.switch_limit.most + 1
             timers = 1 if control.min_dwell is None else _longest(control.min_dwell.ends)
             ages = 0 if control.max_dwell is None else _oldest(control.max_dwell.ends)
+            by_rule = [
+                control.min_dwell and control.min_dwell.ends.take(own, axis=1),
+                control.max_dwell and control.max_dwell.ends.take(own, axis=1),
+                control.switch_limit and control.switch_limit.ends,
+                graph and graph.ends + entry,
+            ]
             columns = []
-            for rule in (getattr(control, name) for name in _RULES):
-                columns.append(_ABSENT if rule is None else column)
-                if rule is not None:
-                    tables.append(rule.ends)
-                    column += rule.ends.shape[1]
-            records.append((size, counts, ages + timers, ages, control.previous, row, *columns))
-            forbidden[row : row + size, :size] = np.isinf(control.jump)
+            for table in by_rule:
+                columns.append(_ABSENT if table is None else column)
+                if table is not None:
+                    tables.append(table)
+                    column += table.shape[1]
+            if graph:
+                graphs.append(graph.table)
+                entry += len(graph.table)
+            radices = size, counts, ages + timers, graph.width if graph else 1
+            is_widened = control.own is not None
+            records.append((*radices, ages, control.previous, row, is_widened, *columns))
+            block = moves[row : row + size, :size]
+            block[own[:, None] != own], block[np.isinf(control.jump)] = _SWITCHES, _FORBIDDEN
             row += size
         ends = np.ascontiguousarray(np.hstack(tables or [np.empty((0, 0))]), np.int64)
-        return cls(np.array(records, _CONTROL), ends, forbidden)
+        return cls(np.array(records, _CONTROL), ends, moves, np.concatenate(graphs))
 
     def memories(self, unlocked: bool = False) -> Ints:
-        """The bound on ``state // levels`` of each control; at its `release`, if `unlocked`."""
-        return self.controls["counts"] * (
-            self.controls["ages"] + 1 if unlocked else self.controls["timers"]
-        )
+        """The bound on ``state // levels`` of each control.
+
+        If `unlocked`, it is how many of those values can occur at the control's `release`.
+        """
+        each = self.controls
+        timers = np.where(unlocked & (each["is_widened"] == 0), each["ages"] + 1, each["timers"])
+        return each["counts"] * timers * each["nodes"]
 
 
 def _longest(ends: Ints) -> int:
@@ -87,11 +111,21 @@ def next_state(rules: Rules, control: int, cell: int, state: int, level: int) ->
 def hold(rules: Rules, control: int, cell: int, state: int, level: int, until: int) -> int:
     """The state after holding `level` from `cell` to the edge `until`, or `BROKEN`."""
     own, ends = rules.controls[control], rules.ends
+    node = 0
+    if own.graph != _ABSENT:
+        node, state = divmod(state, own.levels * own.counts * own.timers)
+        for index in range(cell, until):
+            node = rules.graphs[ends[index, own.graph] + node * own.levels + level]
+            if node == BROKEN:
+                return BROKEN
     last, spare, age, free_at = _recall(rules, control, cell, state)
-    begins = level != last
-    switches = begins and last != NO_LEVEL
-    if switches and rules.forbidden[own.first_row + last, level]:
-        return BROKEN
+    switches = False
+    if last not in (level, NO_LEVEL):
+        move = rules.moves[own.first_row + last, level]
+        if move == _FORBIDDEN:
+            return BROKEN
+        switches = move == _SWITCHES
+    begins = switches or last == NO_LEVEL
     if own.switch_limit != _ABSENT:
         now, later = ends[cell, own.switch_limit], ends[until, own.switch_limit]
         spare = switch_limit_step(own.counts - 1, spare, switches, until, now, later)
@@ -103,12 +137,17 @@ def hold(rules: Rules, control: int, cell: int, state: int, level: int, until: i
     if BROKEN in (spare, free_at, age):
         return BROKEN
     timer = age if age or free_at <= until else own.ages + free_at - until
-    return (timer * own.counts + spare) * own.levels + level
+    return ((node * own.timers + timer) * own.counts + spare) * own.levels + level
 
 
 @inlined
 def release(rules: Rules, control: int, cell: int, state: int) -> int:
-    """The first cell from `cell` on in which the dwell time lets the control switch."""
+    """The first cell from `cell` on in which the dwell time lets the level change."""
+    own = rules.controls[control]
+    if own.is_widened:
+        return cell
+    if own.graph != _ABSENT:
+        state %= own.levels * own.counts * own.timers
     return _recall(rules, control, cell, state)[3]
 
 
@@ -132,22 +171,21 @@ def _recall(rules: Rules, control: int, cell: int, state: int) -> tuple[int, int
 
 
 @in_place
-def charge(paths: Ints, jump: Floats, previous: int, rules: Rules | None, totals: Floats) -> None:
+def charge(paths: Ints, jump: Floats, entry: Floats, rules: Rules | None, totals: Floats) -> None:
     """Add the switching cost of each path to `totals`; inf if it breaks the `rules` of its control.
 
     Without `rules`, the automaton is not even compiled.
     """
     cells = paths.shape[1]
     for row in range(len(paths)):
-        last, start, state = previous, 0, 0
+        last, start, state = 0, 0, 0
         if rules is not None:
             state = initial_state(rules, 0)
         while start < cells and state != BROKEN:
             level, stop = paths[row, start], start + 1
             while stop < cells and paths[row, np.uint64(stop)] == level:
                 stop += 1
-            if last != NO_LEVEL:
-                totals[row] += jump[last, level]
+            totals[row] += jump[last, level] if start else entry[level]
             if rules is not None:
                 state = hold(rules, 0, start, state, level, stop)
             last, start = level, stop

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...runtime.compiled import Floats, Ints
+from ...runtime.compiled import Bools, Floats, Ints
 from ...runtime.lean import inlined
 from .forms import BEFORE, BROKEN, NO_LEVEL, Flow, Leeway, Rows, Run
 
@@ -13,7 +13,7 @@ from .forms import BEFORE, BROKEN, NO_LEVEL, Flow, Leeway, Rows, Run
 class MinDwell(NamedTuple):
     """A run of level l from cell i lasts at least ``length[l]``: to the edge ``ends[i, l]``.
 
-    The end of the horizon may cut it short.
+    The end of the horizon may cut it short. On a cycle the edges are counted on past the last.
     """
 
     ends: Ints
@@ -22,10 +22,14 @@ class MinDwell(NamedTuple):
     def describe(self) -> str:
         return "min_dwell"
 
-    def rows(self, flow: Flow) -> Rows:
+    def singles_out(self, levels: int) -> Bools:
+        return (self.ends > np.append(np.arange(1, len(self.ends)), 0)[:, None]).any(axis=0)
+
+    def rows(self, flow: Flow) -> list[Rows]:
         """The turn-on inequalities of Rajan and Takriti (2005): a recent start holds on."""
-        on_chosen, on_flow, carried_over = _runs_that_cover(self.ends, flow)
-        return on_chosen - flow.now, on_flow, -carried_over
+        binds = self.singles_out(len(self.length))[flow.firsts]
+        on_chosen, on_flow, carried_over = runs_that_cover(self.ends, binds, flow)
+        return [Rows(on_chosen - flow.now, on_flow, -carried_over).take(np.tile(binds, flow.cells))]
 
     def confine(self, leeway: Leeway, run: Run) -> None:
         times, length = leeway.times, self.length[run.level]
@@ -57,11 +61,16 @@ class MaxDwell(NamedTuple):
     def describe(self) -> str:
         return "max_dwell"
 
-    def rows(self, flow: Flow) -> Rows:
+    def singles_out(self, levels: int) -> Bools:
+        return self.length < np.inf
+
+    def rows(self, flow: Flow) -> list[Rows]:
         """The level implies a recent start. Where no run can be too long, there is no row."""
-        on_chosen, on_flow, carried_over = _runs_that_cover(self.ends, flow, is_longest=True)
-        binding = np.flatnonzero(np.arange(len(self.ends) - 1)[:, None] >= self.ends.min(axis=0))
-        return (flow.now - on_chosen)[binding], -on_flow[binding], carried_over[binding]
+        earliest = np.where(self.length < np.inf, 0, flow.cells)
+        earliest = (earliest if flow.is_cyclic else self.ends.min(axis=0))[flow.firsts]
+        on_chosen, on_flow, carried_over = runs_that_cover(self.ends, earliest < flow.cells, flow)
+        binds = np.arange(flow.cells)[:, None] >= earliest
+        return [Rows(flow.now - on_chosen, -on_flow, carried_over).take(binds.ravel())]
 
     def confine(self, leeway: Leeway, run: Run) -> None:
         times, length = leeway.times, self.length[run.level]
@@ -82,18 +91,24 @@ def max_dwell_step(cells: int, start: int, until: int, deadline: int) -> int:
     return until - start if deadline < cells else 0
 
 
-def _runs_that_cover(ends: Ints, flow: Flow, is_longest: bool = False) -> Rows:
-    """For each cell and level, the number of runs that have begun and not reached their `ends`."""
-    cells, levels = ends[:BEFORE].shape
-    lengths = ends[:BEFORE] - np.arange(cells)[:, None]
-    if is_longest:  # a level without a limit would fill a triangle of the matrix
-        lengths[:, ends.min(axis=0) == cells] = 0
-    lengths = lengths.ravel()
-    start = np.repeat(np.arange(len(lengths)), lengths)
-    offset = np.arange(len(start)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    entries = (np.ones(len(start)), (start + offset * levels, start))
-    covers = sparse.csr_matrix(entries, shape=flow.now.shape)
-    carried_over = np.zeros((cells, levels))
+def runs_that_cover(
+    ends: Ints, wanted: Bools, flow: Flow
+) -> tuple[sparse.csr_matrix, sparse.csr_matrix, Floats]:
+    """For each cell and `wanted` class, the runs that have begun and not reached their `ends`.
+
+    Their number has terms in `chosen` and in `flow`, and a constant.
+    """
+    covers = covering((ends[:BEFORE, flow.firsts] - np.arange(flow.cells)[:, None]) * wanted)
+    carried_over = np.zeros((flow.cells, len(wanted)))
     if flow.previous != NO_LEVEL:
-        carried_over[: ends[BEFORE, flow.previous], flow.previous] = 1.0
+        carried_over[: ends[BEFORE, flow.previous], flow.class_of[flow.previous]] = 1.0
     return covers @ flow.opening, covers @ flow.entering, carried_over.ravel()
+
+
+def covering(lengths: Ints) -> sparse.csr_matrix:
+    """Column (i, k) is 1 in the rows (j, k) of the ``lengths[i, k]`` cells j from i on."""
+    size, stride, lengths = lengths.size, lengths.shape[1], lengths.ravel()
+    start = np.repeat(np.arange(size), lengths)
+    offset = np.arange(len(start)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    entries = (np.ones(len(start)), ((start + offset * stride) % size, start))
+    return sparse.csr_matrix(entries, shape=(size, size))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...runtime.compiled import Ints
+from ...runtime.compiled import Bools, Ints
 from ...runtime.lean import inlined
 from .forms import BROKEN, Flow, Leeway, Rows, Run
 
@@ -22,12 +22,16 @@ class SwitchLimit(NamedTuple):
     def describe(self) -> str:
         return "max_switches" + " per switch_window" * int(self.ends[0, 0] < self.ends[-1, 0])
 
-    def rows(self, flow: Flow) -> Rows:
+    def singles_out(self, levels: int) -> Bools:
+        return np.ones(levels, bool)
+
+    def rows(self, flow: Flow) -> list[Rows]:
         stops, window = np.unique(self.ends[:-1, 0], return_inverse=True)
         size = flow.now.shape[0]
         entries = np.ones(size), (window.repeat(size // len(window)), np.arange(size))
         within = sparse.csr_matrix(entries)
-        return within * 0, within @ flow.entering, np.full(len(stops), float(self.most))
+        most = np.full(len(stops), float(self.most))
+        return [Rows(within @ flow.now * 0, within @ flow.entering, most)]
 
     def confine(self, leeway: Leeway, run: Run) -> None:
         """A switch stays in its window."""
