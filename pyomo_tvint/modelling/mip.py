@@ -1,5 +1,6 @@
 """``TransformationFactory("tvint.mip")``: the controls as plain variables and linear rows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,12 @@ def _rewrite(block: TVControlData, control: Control) -> tuple[Any, Any]:
     """Return the linear forms of the total variation and of the switch costs."""
     cells = cells_of(block.time)
     count, levels = len(cells.acting), len(control.levels)
-    rows = formulate(control.switching(Grid.from_edges(cells.edges)), count, exact_flow=True)
+    distinct = replace(
+        control,
+        beta=0.5**20,
+        switch_cost=np.arange(levels**2).reshape(levels, -1) * (1 - np.eye(levels)),
+    )
+    rows = formulate(distinct.switching(Grid.from_edges(cells.edges)), count, exact_flow=True)
     block.del_component("admissible")
     block.mip = mip = pyo.Block()
     mip.chosen = pyo.Var(range(count), range(levels), domain=pyo.Binary)

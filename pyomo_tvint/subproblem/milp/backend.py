@@ -5,7 +5,7 @@ import numpy as np
 from scipy import sparse
 
 from ...runtime.compiled import Ints
-from ...runtime.highs import solve_mip
+from ...runtime.highs import set_options, solve_mip
 from ..problem import Limits, Subproblem
 from .formulation import formulate
 
@@ -53,12 +53,10 @@ class Milp:
         rows, columns = matrix.shape
         self._upper[-1] = np.inf if budget is None else budget
         highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("mip_rel_gap", 0.0)
-        highs.setOptionValue("mip_abs_gap", 0.0)
+        set_options(highs, output_flag=False, mip_rel_gap=0.0, mip_abs_gap=0.0)
         # At the default of 1e-6, a binary with a large usage could round past the budget.
-        highs.setOptionValue("mip_feasibility_tolerance", 1e-8)
-        highs.passModel(
+        set_options(highs, mip_feasibility_tolerance=1e-8)
+        reply = highs.passModel(
             columns,
             rows,
             matrix.nnz,
@@ -75,6 +73,8 @@ class Milp:
             matrix.data,
             (np.arange(columns) < cells * modes).astype(np.int32),
         )
+        if reply == highspy.HighsStatus.kError:
+            raise RuntimeError("HiGHS refuses a subproblem. Use the option subproblem='dp'.")
         status, values, *_ = solve_mip(highs, self._limits.check)
         self._limits.check()
         if status == highspy.HighsModelStatus.kInfeasible:
