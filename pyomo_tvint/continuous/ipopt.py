@@ -3,27 +3,22 @@
 Importing this module loads CasADi, so others import it on first use.
 """
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 import casadi
 import numpy as np
 
-from ..runtime.clock import Clock
+from ..runtime.clock import Clock, spend
 from ..runtime.compiled import Floats, Ints
-from ..runtime.status import Stop
-from .symbolic import Graph, Mixture, mixed
+from .symbolic import Graph, Mixture, column, mixed
 from .transcription import Ending, Optimum, Transcription
 
-_ENDINGS = {
-    "Solve_Succeeded": Ending.OPTIMAL,
-    "Solved_To_Acceptable_Level": Ending.OPTIMAL,
-    "Search_Direction_Becomes_Too_Small": Ending.OPTIMAL,
-    "Feasible_Point_Found": Ending.OPTIMAL,
-    "Infeasible_Problem_Detected": Ending.INFEASIBLE,
-    "Diverging_Iterates": Ending.UNBOUNDED,
-}
+logger = logging.getLogger(__name__)
+
 _COLD = {
+    "option_file_name": "",  # or it reads an ipopt.opt in the working folder
     "print_level": 0,
     "sb": "yes",
     "mu_strategy": "adaptive",
@@ -52,16 +47,24 @@ _WARM = {
 }
 # Measured nanoseconds for one iteration: in all, for each row and column, and for each instruction.
 _ITERATION_WORK, _ENTRY_WORK, _INSTRUCTION_WORK = 4e5, 1e3, 30
+_WEIGHT_WORK = 5e4  # for building the graph of one level in one cell
+_SOLVED = "Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found"
+_FEASIBLE = 1e-6  # what IPOPT's status leaves open, its last point must show to this accuracy
+_ROOM = 1e-9  # on each side of an equality that may be redundant; far below any tolerance
 _ELASTIC_COST = 100.0  # the steepest gradient that IPOPT does not scale down
 
 
 class _Watch(casadi.Callback):
-    """Asks the clock at every iteration."""
+    """Asks the clock at every iteration. CasADi would print what that raises, so it is kept."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.clock: Clock | None = None
+        self.begin(Clock())
         self.construct("watch", {})
+
+    def begin(self, clock: Clock) -> None:
+        self._clock, self.has_iterated = clock, False
+        self.raised: BaseException | None = None
 
     def get_n_in(self) -> int:
         return casadi.nlpsol_n_out()
@@ -70,31 +73,45 @@ class _Watch(casadi.Callback):
         return casadi.Sparsity(0, 0)
 
     def eval(self, arguments: list[Any]) -> list[int]:
+        self.has_iterated = True
         try:
-            if self.clock:
-                self.clock.check()
-        except Stop:
-            return [1]
-        return [0]
+            self._clock.check()
+        except BaseException as error:
+            self.raised = error
+        return [int(self.raised is not None)]
 
 
 class _Ipopt:
-    """One NLP, for cold starts and for warm ones."""
+    """One NLP, for cold starts and for warm ones.
+
+    The graph's lifted variables and their rows come last. Callers see only the multipliers of
+    those rows, at the very end of a `dual`.
+    """
 
     def __init__(
         self, nlp: dict[str, Any], graph: Graph, model: Transcription, **options: float
     ) -> None:
-        sizes = casadi.SX.sym("sizes", nlp["x"].numel())
-        objective, rows = casadi.substitute([nlp["f"], nlp["g"]], [nlp["x"]], [sizes * nlp["x"]])
-        self._nlp = nlp | {"f": objective, "g": rows, "p": casadi.vertcat(nlp["p"], sizes)}
+        variables = casadi.vertcat(nlp["x"], graph.lifted)
+        sizes = casadi.SX.sym("sizes", variables.numel())
+        lifted_sizes = column(sizes.nonzeros()[nlp["x"].numel() :])
+        links = (graph.definitions - graph.lifted) / lifted_sizes
+        functions = [nlp["f"], casadi.vertcat(nlp["g"], links)]
+        objective, rows = casadi.substitute(functions, [variables], [sizes * variables])
+        self._nlp = {
+            "x": variables,
+            "p": casadi.vertcat(nlp["p"], sizes),
+            "f": objective,
+            "g": rows,
+        }
         self._graph, self._options, self._watch = graph, options, _Watch()
         self._solvers: dict[bool, Any] = {}
         self._has_hessian = not model.callbacks
         size, instructions = nlp["x"].numel() + nlp["g"].numel(), len(model.tape.code)
         self._work = _ITERATION_WORK + _ENTRY_WORK * size + _INSTRUCTION_WORK * instructions
 
-    def _solver(self, is_warm: bool) -> Any:
+    def _solver(self, is_warm: bool, clock: Clock) -> Any:
         if is_warm not in self._solvers:
+            clock.check()
             hessian = {"hessian_approximation": "exact" if self._has_hessian else "limited-memory"}
             options = {
                 "ipopt": _COLD | self._options | hessian | (_WARM if is_warm else {}),
@@ -111,26 +128,80 @@ class _Ipopt:
             self._solvers[is_warm] = casadi.nlpsol("nlp", "ipopt", self._nlp, options)
         return self._solvers[is_warm]
 
+    def lifted_at(self, model: Transcription, primal: Floats) -> Floats:
+        slots = self._graph.lifted_slots
+        values = model.slots_at(primal[: len(model.lower)])[slots] if len(slots) else np.zeros(0)
+        return np.where(np.isfinite(values), values, 1.0)
+
     def solve(
-        self, clock: Clock, sizes: Floats, dual: Floats | None = None, **arguments: Floats
+        self,
+        clock: Clock,
+        sizes: Floats,
+        lifted: Floats,
+        dual: Floats | None = None,
+        **arguments: Floats,
     ) -> Optimum:
-        """IPOPT works on the first variables divided by their `sizes`."""
-        sizes = np.append(sizes, np.ones(len(arguments["x0"]) - len(sizes)))
-        arguments |= {name: arguments[name] / sizes for name in ("x0", "lbx", "ubx")}
-        arguments["p"] = np.append(arguments["p"], sizes)
+        """IPOPT works on the first variables divided by their `sizes`.
+
+        `lifted` is the start of the graph's own variables.
+        """
+        columns, rows, zeros = len(arguments["x0"]), len(arguments["lbg"]), np.zeros(len(lifted))
+        lifted_sizes = np.exp2(np.log2(np.abs(lifted).clip(1)).round())
+        sizes = np.concatenate([sizes, np.ones(columns - len(sizes)), lifted_sizes])
+        for name, last in ("x0", lifted), ("lbx", zeros - np.inf), ("ubx", zeros + np.inf):
+            arguments[name] = np.append(arguments[name], last) / sizes
+        lower, upper = (np.append(arguments[name], zeros) for name in ("lbg", "ubg"))
+        # Redundant rows and fixed controls can leave no more variables than equalities. IPOPT
+        # would refuse that, or ignore the objective. It counts a narrow range as no equality.
+        if np.sum(lower == upper) >= np.sum(arguments["lbx"] < arguments["ubx"]):
+            room = np.where(lower == upper, _ROOM * (1 + np.abs(upper)), 0.0)
+            lower, upper = lower - room, upper + room
+        arguments |= {"p": np.append(arguments["p"], sizes), "lbg": lower, "ubg": upper}
         if dual is not None:
-            rows = len(arguments["lbg"])
-            arguments |= {"lam_g0": dual[:rows], "lam_x0": dual[rows:] * sizes}
-        solver, self._watch.clock = self._solver(dual is not None), clock
-        found, facts = solver(**arguments), solver.stats()
+            of_rows, of_columns, of_links = np.split(dual, [rows, rows + columns])
+            arguments["lam_g0"] = np.append(of_rows, of_links * lifted_sizes)
+            arguments["lam_x0"] = np.append(of_columns, zeros) * sizes
+        solver = self._solver(dual is not None, clock)
+        self._watch.begin(clock)
+        found = {name: value.full().ravel() for name, value in solver(**arguments).items()}
         self._graph.raise_failure()
+        if self._watch.raised:
+            raise self._watch.raised
         clock.check()
-        primal, of_rows, of_columns = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
-        ending = _ENDINGS.get(facts["return_status"], Ending.UNFINISHED)
-        work = self._work * (facts["iter_count"] + 3)
+        facts = solver.stats()
+        of_rows, of_columns = found["lam_g"], found["lam_x"] / sizes
+        dual = np.concatenate([of_rows[:rows], of_columns[:columns], of_rows[rows:] / lifted_sizes])
+        violation = np.maximum(lower - found["g"], found["g"] - upper).max(initial=0.0)
+        # If IPOPT has not begun, the count is that of an earlier solve, or was never set.
+        iterations = facts["iter_count"] if self._watch.has_iterated else 0
         return Optimum(
-            ending, primal * sizes, np.append(of_rows, of_columns / sizes), float(found["f"]), work
+            ending=_ending(facts, violation, np.abs(found["x"]).max(initial=0.0)),
+            primal=(found["x"] * sizes)[:columns],
+            dual=np.where(np.isfinite(dual), dual, 0.0),
+            objective=np.inf if np.isnan(found["f"]) else found["f"].item(),
+            work=self._work * (iterations + 3),
         )
+
+
+def _ending(facts: dict[str, Any], violation: float, largest: float) -> Ending:
+    """By IPOPT's status, its last point's worst `violation`, and that point's `largest` entry.
+
+    It is never `INFEASIBLE`: IPOPT finds only a local minimum of the violation, which proves
+    nothing.
+    """
+    status = facts["return_status"]
+    if status in _SOLVED:
+        return Ending.OPTIMAL
+    # Either no further digit can be had, or the problem is badly scaled.
+    if status == "Search_Direction_Becomes_Too_Small" and violation <= _FEASIBLE:
+        return Ending.OPTIMAL
+    # This says only that a variable has become huge, as an unstable state does too.
+    if status == "Diverging_Iterates" and violation <= _FEASIBLE * largest:
+        objectives = facts["iterations"]["obj"]
+        if objectives[-1] < objectives[0]:
+            return Ending.UNBOUNDED
+    logger.debug("IPOPT ended with the status %s.", status)
+    return Ending.UNFINISHED
 
 
 class RelaxedNlp:
@@ -143,6 +214,7 @@ class RelaxedNlp:
         symbols = casadi.SX.sym("x", len(model.lower)).nonzeros()
         columns, shares, sums, totals = list(symbols), [], [], []
         for places, levels in choices:
+            spend(_WEIGHT_WORK * len(levels))
             weights = casadi.SX.sym("w", len(levels)).nonzeros()
             shares += weights
             ones, *components = (
@@ -159,7 +231,7 @@ class RelaxedNlp:
             "x": casadi.vcat(symbols + shares),
             "p": casadi.vertcat(graph.parameters, scale),
             "f": scale * graph.objective,
-            "g": casadi.vertcat(graph.rows, casadi.vcat(sums) - casadi.vcat(totals)),
+            "g": casadi.vertcat(graph.rows, column(sums) - column(totals)),
         }
         self._ipopt, self._links = _Ipopt(nlp, graph, model, **_LOOSE), np.zeros(len(sums))
 
@@ -171,6 +243,7 @@ class RelaxedNlp:
         found = self._ipopt.solve(
             clock,
             model.sizes,
+            self._ipopt.lifted_at(model, guess),
             x0=guess,
             p=np.append(model.slots[model.parameters], scale),
             lbx=lower,
@@ -192,11 +265,11 @@ class ElasticNlp:
     def __init__(self, model: Transcription) -> None:
         controls = casadi.SX.sym("u", model.controls)
         others = casadi.SX.sym("x", len(model.lower) - model.controls)
-        graph = Graph(model, controls.nonzeros() + others.nonzeros())
+        graph = Graph(model, controls.nonzeros() + others.nonzeros(), model.controls)
         rows, is_two_sided = len(model.row_lower), np.isfinite(model.row_lower)
         above, below = casadi.SX.sym("above", rows), casadi.SX.sym("below", int(is_two_sided.sum()))
         give = casadi.SX(above)
-        give[np.flatnonzero(is_two_sided).tolist()] -= below
+        give[np.flatnonzero(is_two_sided).tolist(), 0] -= below
         scale, softness = casadi.SX.sym("scale"), casadi.SX.sym("softness", rows)
         slopes = casadi.SX.sym("slopes", others.numel())
         elastic = casadi.vertcat(above, below)
@@ -231,6 +304,7 @@ class ElasticNlp:
         found = self._ipopt.solve(
             clock,
             model.sizes[first:],
+            self._ipopt.lifted_at(model, np.append(guess[:first], start)),
             dual,
             x0=start,
             p=np.concatenate([*data, _ELASTIC_COST / (scale * prices), slopes[first:]]),

@@ -1,18 +1,23 @@
 """The tape as a CasADi graph, from which IPOPT gets exact sparse second derivatives."""
 
+from collections.abc import Iterator
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
+from ..runtime.clock import spend
+from ..runtime.compiled import Ints
 from ..tape import opcodes as op
 from ..tape.callbacks import Callback
+from ..tape.wide_terms import wide_terms
 from .transcription import Transcription
 
 # CasADi's operators spend 30 microseconds on choosing an overload, and these two functions 4.
 _binary, _unary = casadi.SX.binary, casadi.SX.unary
 _ZERO = casadi.SX(0)
+_LINES_BETWEEN_CHECKS, _LINE_WORK = 2000, 1e4  # measured nanoseconds
 _BINARY = {
     op.ADD: casadi.OP_ADD,
     op.MUL: casadi.OP_MUL,
@@ -57,9 +62,14 @@ class Mixture(NamedTuple):
 
 
 class Graph:
-    """The rows and the objective as functions of `columns` and of the symbols `parameters`."""
+    """The rows and the objective as functions of `columns` and of the symbols `parameters`.
 
-    def __init__(self, model: Transcription, columns: list[Any]) -> None:
+    The first columns, as many as are `held`, are no variables of the NLP. A nonlinear function of a
+    long sum would make the Hessian dense, so it reads one of the symbols `lifted` instead. Those
+    stand for the `definitions`, and for the tape's `lifted_slots`.
+    """
+
+    def __init__(self, model: Transcription, columns: list[Any], held: int = 0) -> None:
         self.parameters = casadi.SX.sym("p", len(model.slots[model.parameters]))
         self._calls: dict[tuple[int, int], _Call] = {}  # CasADi does not keep them alive
         self._failures: list[BaseException] = []
@@ -67,16 +77,26 @@ class Graph:
         slots += [None] * (len(model.slots) - model.leaves)
         slots[1 : len(columns) + 1] = columns
         slots[model.parameters] = self.parameters.nonzeros()
-        for opcode, a, b, out in model.tape.code.tolist():
+        code, self.lifted_slots = model.tape.code, np.zeros(0, np.int64)
+        if not model.callbacks:  # with those there is no Hessian
+            self.lifted_slots = wide_terms(code, len(slots), slice(1 + held, 1 + len(columns)))
+        self.lifted = casadi.SX.sym("sum", len(self.lifted_slots))
+        symbols = dict(zip(self.lifted_slots.tolist(), self.lifted.nonzeros(), strict=True))
+        definitions = []
+        for opcode, a, b, out in _lines(code):
             if opcode >= op.CALL:
                 slots[out] = self._call(model, opcode - op.CALL, slots[a:out])
             elif type(slots[a]) is Mixture or type(slots[b]) is Mixture:
                 slots[out] = _by_level(opcode, slots[a], slots[b])
             else:
                 slots[out] = _apply(opcode, slots[a], slots[b])
+            if out in symbols:
+                definitions.append(mixed(slots[out]))
+                slots[out] = symbols[out]
         results = model.tape.results(np.arange(len(model.row_lower) + 1)).tolist()
         *rows, objective = (mixed(slots[slot]) for slot in results)
-        self.rows, self.objective = casadi.SX(casadi.vcat(rows)), casadi.SX(objective)
+        self.rows, self.objective = column(rows), casadi.SX(objective)
+        self.definitions = column(definitions)
 
     def raise_failure(self) -> None:
         """Raise what a user's function has raised since the last call. CasADi would swallow it."""
@@ -89,6 +109,17 @@ class Graph:
         if key not in self._calls:
             self._calls[key] = _Call(model.callbacks[index], len(arguments), self._failures)
         return self._calls[key](casadi.vcat([mixed(argument) for argument in arguments]))
+
+
+def column(entries: list[Any]) -> Any:
+    """With no entries CasADi would give a matrix without a column."""
+    return casadi.SX(casadi.vcat(entries)) if entries else casadi.SX(0, 1)
+
+
+def _lines(code: Ints) -> Iterator[list[int]]:
+    for start in range(0, len(code), _LINES_BETWEEN_CHECKS):
+        yield from (lines := code[start : start + _LINES_BETWEEN_CHECKS].tolist())
+        spend(_LINE_WORK * len(lines))
 
 
 def _by_level(opcode: int, a: Any, b: Any) -> Any:

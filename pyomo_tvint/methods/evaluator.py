@@ -1,6 +1,7 @@
 """Evaluating schedules and their cost tables, and counting the work."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +11,13 @@ from ..problem.model import LevelCosts, LinearCosts
 from ..problem.problem import Problem
 from ..runtime.clock import Clock
 from ..runtime.compiled import Bools, Floats, Ints
+from ..runtime.status import Stop
 from .merit import ExactPenalty, Merit
 from .starts import random_schedule
 
 # Measured nanoseconds of Python around a call of the model, and around each control in it.
 _CALL_WORK, _CONTROL_WORK = 3e4, 8e3
+_QUICK_SECONDS = 0.1  # so short a calibration is finished even if the time is over
 
 
 class Evaluator:
@@ -56,7 +59,15 @@ class Evaluator:
         random = np.random.default_rng(0)  # the same scale for every start, so that they compare
         samples = [np.zeros((cells, len(sizes)), int), np.tile(np.array(sizes) - 1, (cells, 1))]
         samples += [random_schedule(cells, sizes, random, switches) for switches in (2, 8, 32)]
-        smooth, constraints = problem.model.evaluate(problem.values(np.array(samples)))
+        found, began = [], self.clock.elapsed
+        with suppress(Stop):  # the run will end at its first look at the clock
+            for sample in samples:
+                if self.clock.is_over and self.clock.elapsed - began > _QUICK_SECONDS:
+                    break
+                found.append(problem.model.evaluate(problem.values(sample[None])))
+        if not found:
+            return
+        smooth, constraints = map(np.concatenate, zip(*found, strict=True))
         smooth, constraints = smooth[smooth < np.inf], constraints[smooth < np.inf]
         if len(smooth) > 1:
             ranges = np.zeros(families.max() + 1)

@@ -38,9 +38,9 @@ class Job:
         if index > 0:
             sizes = [len(control.levels) for control in self.problem.controls]
             schedule = random_schedule(len(schedule), sizes, random)
-        return solve_from(
-            Run(self.problem, self.settings, clock, random, observer, executor), schedule
-        )
+        with clock.heeded():
+            run = Run(self.problem, self.settings, clock, random, observer, executor)
+            return solve_from(run, schedule)
 
     def witness(self, outcome: Outcome) -> Floats:
         """F and c at a start's answer, and with other levels in all cells and in half of them.
@@ -55,7 +55,8 @@ class Job:
         for change in 0, 1, np.random.default_rng(0).integers(2, size=iterate.schedule.shape):
             values = problem.values((iterate.schedule + change) % sizes)
             try:
-                smooth, constraints = problem.model.evaluate(values[None])
+                with Clock().heeded():  # an answer that arrives after the limit counts too
+                    smooth, constraints = problem.model.evaluate(values[None])
                 numbers.append([smooth[0], constraints[0].clip(0).sum() if smooth < np.inf else 0])
             except Exception:  # the user's function may refuse a schedule that no run asked for
                 numbers.append([np.nan, np.nan])

@@ -4,11 +4,14 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
 from .status import Status, Stop
+
+Item = TypeVar("Item")
 
 # Even with no time left there should be a schedule, if about a second of work gives one.
 _OVERTIME_WORK = 1e9
@@ -82,8 +85,16 @@ class Clock:
             raise KeyboardInterrupt
 
 
+def one_by_one(items: Iterable[Item]) -> Iterator[Item]:
+    """Ask the heeded clock between items whose work is not known."""
+    for index, item in enumerate(items):
+        if index:
+            spend(math.inf)
+        yield item
+
+
 def spend(work: float) -> None:
-    """Ask the heeded clock from within a simulation, which has done `work` since it last asked.
+    """Ask the heeded clock from within a long call, which has done `work` since it last asked.
 
     It raises `Stop` only when the overtime is used up. That is counted in work, so that the time
     to compile a kernel is no part of it.

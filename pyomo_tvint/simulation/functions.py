@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..problem.model import LevelCosts, LinearCosts, Model
+from ..runtime.clock import one_by_one
 from ..runtime.compiled import Floats, Ints
 
 # What a Python function is taken to cost, in the units of `Model.work`.
@@ -64,7 +65,7 @@ class FunctionModel(Model):
         self.work = float(CALLBACK_WORK + CALLBACK_WORK_PER_ARGUMENT * size)
 
     def evaluate(self, batch: Floats) -> tuple[Floats, Floats]:
-        smooth = np.array([self._function.value(values.ravel()) for values in batch])
+        smooth = np.array([self._function.value(values.ravel()) for values in one_by_one(batch)])
         return np.where(np.isfinite(smooth), smooth, np.inf), np.zeros((len(batch), 0))
 
     def level_costs(self, values: Floats, weights: Floats | None) -> LevelCosts:

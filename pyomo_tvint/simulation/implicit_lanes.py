@@ -62,11 +62,12 @@ class Implicit(NamedTuple):
 
 @inner
 def solve_in_lanes(
-    stages: Stages, implicit: Implicit, registers: Registers, block: int, used: int, lanes: int
+    stages: Stages, implicit: Implicit, registers: Registers, line: int, used: int, lanes: int
 ) -> int:
-    """Add the rows of the block's unknowns, with NaN for a failure. Return the rows in use."""
+    """Add the rows of the unknowns of a line's block, NaN if it fails. Return the rows in use."""
     program, values, known, rows = implicit.program, implicit.work.values, used, registers.rows
-    for index in range(stages.unknowns_from[block], stages.unknowns_from[block + 1]):
+    block = stages.blocks[line]
+    for index in range(stages.unknowns_from[line], stages.unknowns_from[line + 1]):
         _, used = row_for(stages, registers, stages.unknowns[index], used, 0)
     first, errors = program.blocks[block, FIRST], implicit.errors[_ERROR]
     lines = program.rows[first + used - known - 1, STOP] - program.rows[first, START]

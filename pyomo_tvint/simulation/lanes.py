@@ -69,9 +69,7 @@ def advance(
 
         for index in range(begin[CODE], end[CODE]):
             if implicit is not None and stages.blocks[index] != NO_BLOCK:
-                used = solve_in_lanes(
-                    stages, implicit, registers, stages.blocks[index], used, lanes
-                )
+                used = solve_in_lanes(stages, implicit, registers, index, used, lanes)
                 continue
             a, used = row_for(stages, registers, stages.code[index, op.A], used, lanes)
             b, used = row_for(stages, registers, stages.code[index, op.B], used, lanes)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.compiled import Bools, Floats, Ints
-from ..runtime.lean import in_place, inner
+from ..runtime.lean import in_place, inlined, inner
 from ..tape import callbacks
 from ..tape import opcodes as op
 from ..tape.interpreter import forward, reverse
@@ -43,12 +43,13 @@ _NOISE_TOLERANCE = 1e-8
 # A step whose terms exceed the residual by this factor comes from a pivot that is only rounding.
 _SINGULAR = 1e11
 _FALLBACK_GUESSES = (1.0, 0.1, -1.0, 10.0, 1e-3, 300.0, 1e5)  # the last are kelvin and pascal
+_WORK_BETWEEN_CHECKS = 1e7  # a hundredth of a second, beside which a call of Python is nothing
 
 
 class Workspace(NamedTuple):
     """The memory of one simulator. The vectors have the size of the largest block.
 
-    `effort` has one entry, which counts the operations spent on implicit blocks.
+    `effort` counts the operations spent on implicit blocks: in all, and since the clock was asked.
     """
 
     values: Floats
@@ -81,7 +82,7 @@ class Workspace(NamedTuple):
             step=step,
             base=base,
             correction=correction,
-            effort=np.zeros(1),
+            effort=np.zeros(2),
             handle=handle,
         )
 
@@ -184,12 +185,21 @@ def _residuals(program: Program, work: Workspace, block: int, into: Floats) -> f
     start, stop = rows[first, START], rows[first + size - 1, STOP]
     forward(program.code, start, stop, work.values, work.handle)
     # A solve and the tests for convergence follow. SuperLU costs a trip through Python.
-    work.effort[0] += (100 if program.blocks[block, STORAGE] >= 0 else 30_000) + 4 * (stop - start)
+    _count(work, (100.0 if program.blocks[block, STORAGE] >= 0 else 30_000.0) + 4 * (stop - start))
     total = 0.0
     for k in range(size):
         into[k] = work.values[program.code[rows[first + k, STOP] - 1, op.OUT]]
         total += abs(into[k])
     return total
+
+
+@inlined
+def _count(work: Workspace, operations: float) -> None:
+    work.effort[0] += operations
+    work.effort[1] += operations
+    if work.effort[1] > _WORK_BETWEEN_CHECKS:
+        unreported, work.effort[1] = work.effort[1], 0.0
+        callbacks.ask_clock(unreported)
 
 
 @inner
@@ -264,7 +274,7 @@ def factor_block(program: Program, work: Workspace, block: int) -> bool:
     constant = program.blocks[block, KIND] == CONSTANT
     if not constant:  # else it is done once, and the effort must not depend on earlier runs
         per_row = 20 + width**2 if storage >= 0 else 500 + 100_000 / size
-        work.effort[0] += size * per_row + 2 * (rows[first + size - 1, STOP] - rows[first, START])
+        _count(work, size * per_row + 2 * (rows[first + size - 1, STOP] - rows[first, START]))
     if storage >= 0:
         regular = banded.factor(work.band, storage + width, size, width, work.pivots, first)
     else:

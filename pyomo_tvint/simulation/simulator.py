@@ -9,7 +9,8 @@ import numpy as np
 
 from ..errors import DivergenceError
 from ..problem.model import LevelCosts, LinearCosts, Model
-from ..runtime.compiled import Bools, Floats, Ints
+from ..runtime.clock import one_by_one
+from ..runtime.compiled import Floats, Ints
 from ..tape import opcodes as op
 from ..tape.callbacks import Callback, Callbacks
 from ..tape.interpreter import forward
@@ -93,6 +94,9 @@ class Simulator(Model):
         return int(self.controls[0, 0]), self.states.start, self.states.stop, self.objective
 
     def evaluate(self, batch: Floats) -> tuple[Floats, Floats]:
+        if self.callbacks and len(batch) > 1:  # the user's functions may take any time
+            smooths, excesses = zip(*map(self.evaluate, one_by_one(batch[:, None])), strict=True)
+            return np.concatenate(smooths), np.concatenate(excesses)
         flat = batch.reshape(len(batch), self.controls.size)
         self._simulated, self._work.effort[0] = None, 0.0
         limits = self.constraints, self.cell_constraints.rows
@@ -147,27 +151,20 @@ class Simulator(Model):
             return LinearCosts(values, gradient)
         return self.secants.level_costs(self._work.values, self._adjoint, self._callbacks.handle)
 
-    def cell_violation(
-        self,
-        values: Floats,
-        columns: slice | Ints,
-        modes: Floats,
-        chosen: Bools | slice = slice(None),
-    ) -> Floats:
-        """Of the `chosen` constraints."""
-        code, rows, cells, _ = self.cell_constraints
-        rows, cells = rows.take(chosen), cells[chosen]
-        table = np.empty((len(modes), len(values)))
-        slots = self._work.values.copy()
-        slots[self.controls] = values
+    def cell_violation(self, values: Floats, columns: slice | Ints, modes: Floats) -> Floats:
+        table, trial = np.empty((len(modes), len(values))), np.array(values, float)
         for total, mode in zip(table, modes, strict=True):
-            slots[self.controls[:, columns]] = mode
-            forward(code, 0, len(code), slots, self._callbacks.handle)
-            excess = rows.excess(slots)
-            total[:] = np.bincount(
-                cells, np.where(excess == excess, excess, 1.0).clip(0), len(values)
-            )
+            trial[:, columns] = mode
+            total[:] = np.bincount(self.cell_constraints.cells, self.cell_excess(trial), len(trial))
         return table.T
+
+    def cell_excess(self, values: Floats) -> Floats:
+        """By how much `values` break each of the `cell_constraints`; 1 where it is undefined."""
+        code, slots = self.cell_constraints.code, self.initial.copy()
+        slots[self.controls] = values
+        forward(code, 0, len(code), slots, self._callbacks.handle)
+        excess = self.cell_constraints.rows.excess(slots)
+        return np.where(excess == excess, excess, 1.0).clip(0)
 
     def multipliers(self, dual: Floats) -> Floats:
         """Those of the constraints, from those of the transcription."""

@@ -1,4 +1,4 @@
-"""What compiled code asks Python to do: the user's callbacks, and SuperLU.
+"""What compiled code asks Python to do: the user's callbacks, SuperLU, and asking the clock.
 
 Compiled code cannot hold Python objects, so it carries a number that names its `Callbacks`.
 """
@@ -13,8 +13,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ..runtime.clock import spend
 from ..runtime.compiled import Floats, Ints
 from ..runtime.lean import allocating
+
+_FACTOR_WORK = 150  # measured nanoseconds for each entry of sparse factors
 
 
 class Callback(Protocol):
@@ -44,6 +47,7 @@ class Callbacks:
                 factors = splu(matrix.tocsc())
             except RuntimeError:  # singular
                 return False
+            spend(_FACTOR_WORK * factors.nnz)
         if key >= 0:
             self._constant_factors[identity] = factors
         self._factors[_own(key)] = factors
@@ -67,6 +71,12 @@ def _registered(handle: int) -> Callbacks:
 
 def _add_gradient(handle: int, index: int, arguments: Floats, weight: float, sink: Floats) -> None:
     sink += weight * _registry[handle].callbacks[index].gradient(arguments)
+
+
+@allocating
+def ask_clock(work: float) -> None:
+    with numba.objmode():
+        spend(work)
 
 
 @allocating

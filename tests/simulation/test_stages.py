@@ -7,11 +7,13 @@ import pyomo.environ as pyo
 import pytest
 from support import SCHEMES, tracking
 
+from pyomo_tvint import TVControl
 from pyomo_tvint.reading.instance import Instance
+from pyomo_tvint.simulation import stages as cutting
 from pyomo_tvint.simulation.implicit_lanes import Implicit
 from pyomo_tvint.simulation.lanes import COST, VIOLATION, advance
 from pyomo_tvint.simulation.registers import LANES, Registers
-from pyomo_tvint.simulation.stages import cut_into_stages
+from pyomo_tvint.simulation.stages import Part, cut_each_into_stages, cut_into_stages
 from pyomo_tvint.solvers.options import Options
 from pyomo_tvint.tape.callbacks import Callbacks
 
@@ -81,3 +83,56 @@ def test_threads_keep_their_sparse_factors_apart():
         assert pool.submit(callbacks.factor, -1, np.array([5.0]), *pattern).result()
     callbacks.solve(-1, vector := np.array([6.0]), False)
     assert vector == 3
+
+
+def houses(count, is_implicit, is_coupled=False):
+    """The simulator of a nonlinear fleet, a simulation, and each house as a part."""
+    m, cells = pyo.ConcreteModel(), range(4)
+    m.i = pyo.RangeSet(0, count - 1)
+    m.c = TVControl(m.i, time=cells, levels=[0, 1], beta=0.1)
+    m.x = pyo.Var(m.i, range(5), bounds=(None, 3), initialize=1)
+    m.x[:, 0].fix(1)
+
+    @m.Constraint(m.i, cells)
+    def balance(m, i, t):
+        return m.x[i, t + 1] == m.x[i, t] - 0.1 * m.x[i, t + is_implicit] ** 2 + m.c[i].u[t]
+
+    m.feeder = pyo.Constraint(cells, rule=lambda m, t: sum(m.x[:, t + 1]) <= count)
+    terms = ((m.x[i, t + 1] - i) ** 2 + (t + 1) * m.c[i].u[t] for i in m.i for t in cells)
+    m.cost = pyo.Objective(expr=0.5 * sum(terms) + sum(m.c[:].penalty))
+    if is_coupled:
+        m.cost.expr += sum(m.x[:, 2]) ** 2 + m.x[0, 1] * (m.x[1, 3] + m.x[2, 4])
+    simulator, work, _ = cut(m)
+    variables = Instance(m, Options().tolerances()).equations.layout.variables
+    house_of = {simulator.states.start + k: v.index()[0] for k, v in enumerate(variables)}
+    parts = []
+    for i in m.i:
+        own = np.array([house_of.get(slot) == i for slot in simulator.constraints.slot])
+        prices = np.full(own.sum(), np.inf)
+        parts.append(Part(simulator.controls[:, [i]], simulator.constraints.take(own), prices))
+    return simulator, work.values, parts
+
+
+@pytest.mark.parametrize("is_coupled", [False, True])
+@pytest.mark.parametrize("is_implicit", [False, True])
+def test_parts_cut_together_are_as_if_cut_alone(is_implicit, is_coupled):
+    simulator, values, parts = houses(4, is_implicit, is_coupled)
+    program, objective = simulator.program, simulator.objective
+    together = cut_each_into_stages(program, values, objective, parts)
+    for stages, (controls, *limits) in zip(together, parts, strict=True):
+        assert len(stages.prices) == 4
+        np.testing.assert_equal(
+            stages, cut_into_stages(program, values, controls, objective, *limits)
+        )
+
+
+@pytest.mark.parametrize("is_implicit", [False, True])
+def test_the_work_for_a_part_does_not_grow_with_the_fleet(is_implicit, monkeypatch):
+    def most_lines(count):
+        (simulator, values, parts), seen, cut_part = houses(count, is_implicit), [], cutting._cut
+        with monkeypatch.context() as spying:
+            spying.setattr(cutting, "_cut", lambda *a: (seen.append(len(a[1])), cut_part(*a))[1])
+            list(cut_each_into_stages(simulator.program, values, simulator.objective, parts))
+        return max(seen)
+
+    assert most_lines(20) == most_lines(4)

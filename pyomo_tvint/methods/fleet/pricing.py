@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ...continuous.linear_program import LinearProgram
-from ...runtime.clock import Clock
-from ...runtime.compiled import Floats, Ints
+from ...runtime.clock import Clock, one_by_one
+from ...runtime.compiled import Bools, Floats, Ints
 from ...simulation.implicit_lanes import Implicit
 from ...simulation.newton import Workspace
-from ...simulation.stages import cut_into_stages
+from ...simulation.stages import Part, cut_each_into_stages
 from ...subproblem import Transitions
 from ..equation_problem import EquationProblem
 from ..steps.groups import Group
 from ..through_time.beam import run_beam
 from ..through_time.course import Course
 from ..through_time.slacks import Slacks
-from .setpoints import setpoints_of
+from .setpoints import Setpoints, setpoints_of
 from .structure import SHARED, Fleet
 
 
@@ -58,40 +58,44 @@ class Pricing:
         reference: Floats,
     ) -> "Pricing | None":
         """None unless every unit has stages."""
-        causal, courses, all_places = problem.causal, [], []
-        values = causal.workspace_at(reference).values
+        causal, units = problem.causal, len(fleet.members)
         unit_of = np.append(fleet.unit_of_row, fleet.unit_of_column)[causal.origins]
-        objective = None if problem.whole.is_linear else causal.objective
-        in_cells = problem.values(problem.nearest(reference[problem.places]))
         is_decided = problem.whole.is_linear and problem.model.is_elastic
         decisions = np.setdiff1d(causal.free, slacks.columns) if is_decided else causal.free[:0]
-        for unit, members in enumerate(fleet.members):
-            group, own = Group(problem, members), np.flatnonzero(unit_of == unit)
-            columns = np.concatenate([problem.columns[member] for member in members])
-            levels = problem.values(group.modes, members)
-            places, origin, setpoints = setpoints_of(
-                linear,
-                problem.places[:, columns],
-                levels,
-                decisions[fleet.unit_of_column[decisions] == unit],
+        groups = [Group(problem, members) for members in fleet.members]
+        columns = [np.concatenate([problem.columns[m] for m in group.members]) for group in groups]
+        levels = [problem.values(group.modes, group.members) for group in groups]
+        chosen, parts = [], []
+        own_decisions = _by_unit(fleet.unit_of_column[decisions], units)
+        for unit, own in enumerate(one_by_one(_by_unit(unit_of, units))):
+            places = problem.places[:, columns[unit]]
+            setpoints = Setpoints(places, np.arange(len(levels[unit])), levels[unit][None])
+            if len(own_decisions[unit]):
+                setpoints = setpoints_of(
+                    linear, places, levels[unit], decisions[own_decisions[unit]]
+                )
+            chosen.append(setpoints)
+            parts.append(
+                Part(setpoints.places + 1, causal.constraints.take(own), slacks.prices[own])
             )
-            constraints = causal.constraints.take(own)
-            stages = cut_into_stages(
-                causal.program, values, places + 1, objective, constraints, slacks.prices[own]
-            )
+
+        is_broken = _breaks_own_rows(problem, fleet, reference, columns, levels)
+        values, courses = causal.workspace_at(reference).values, []
+        objective = None if problem.whole.is_linear else causal.objective
+        each = cut_each_into_stages(causal.program, values, objective, parts)
+        for unit, stages in enumerate(one_by_one(each)):
             if stages is None:
                 return None
-            is_barred = ~problem.within_bounds(members, group.modes)
-            if np.any(is_own := fleet.unit_of_row[causal.cell_constraints.origins] == unit):
-                is_barred |= causal.cell_violation(in_cells, columns, levels, is_own) > 0
+            group, (_, origin, setpoint_values) = groups[unit], chosen[unit]
+            is_barred = ~problem.within_bounds(group.members, group.modes)
+            is_barred |= is_broken[unit, :, : len(group.modes)]
             moves = Transitions(group.transitions.controls, group.modes[origin])
             table = np.where(is_barred, np.inf, 0.0).take(origin, axis=1)
-            courses.append(Course.of(stages, moves, setpoints, table))
-            all_places.append(places)
+            courses.append(Course.of(stages, moves, setpoint_values, table))
         return cls(
             problem,
             courses,
-            all_places,
+            [setpoints.places for setpoints in chosen],
             reference,
             decisions[fleet.unit_of_column[decisions] != SHARED],
         )
@@ -115,3 +119,28 @@ class Pricing:
             return None
         best = int(np.where(violation == violation.min(), cost, np.inf).argmin())
         return Proposal(path(best), float(cost[best]), float(violation[best]))
+
+
+def _by_unit(unit_of: Ints, units: int) -> list[Ints]:
+    """The places in `unit_of` of each unit."""
+    order = np.argsort(unit_of, kind="stable")
+    return np.split(order, np.searchsorted(unit_of[order], np.arange(units)))[1:]
+
+
+def _breaks_own_rows(
+    problem: EquationProblem,
+    fleet: Fleet,
+    reference: Floats,
+    columns: list[Ints],
+    levels: list[Floats],
+) -> Bools:
+    """By unit, cell and mode. Such a row reads one unit only, so all try their modes at once."""
+    rows, modes = problem.causal.cell_constraints, max(map(len, levels))
+    is_broken = np.zeros((len(levels), problem.grid.cells, modes), bool)
+    unit_of, trial = fleet.unit_of_row[rows.origins], reference[problem.places]
+    for mode in range(modes if np.any(unit_of != SHARED) else 0):
+        for own, values in zip(columns, levels, strict=True):
+            trial[:, own] = values[min(mode, len(values) - 1)]
+        broken = (problem.causal.cell_excess(trial) > 0) & (unit_of != SHARED)
+        is_broken[unit_of[broken], rows.cells[broken], mode] = True
+    return is_broken

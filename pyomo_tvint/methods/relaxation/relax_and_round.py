@@ -47,7 +47,7 @@ def _linear(run: Run) -> tuple[list[Optimum], list[Choice]]:
     if found.ending is not Ending.OPTIMAL or found.dual is None:
         return [], []
     run.relaxed = found.objective + problem.constant
-    run.prove(found.objective)
+    run.prove(found.bound)
     return [run.mixed_integer.of_model(found, problem.whole)], []
 
 
