@@ -77,6 +77,7 @@ class Evaluator:
 
     def evaluate_all(self, schedules: Ints) -> tuple[Floats, Floats, Floats]:
         """J, F and the constraints of each schedule. J is inf for one that is not admissible."""
+        schedules = self.problem.completed(schedules)
         switching, model = self.problem.switching_cost(schedules), self.problem.model
         count = len(schedules) - _infinite(switching)
         if count == len(schedules):
@@ -98,6 +99,7 @@ class Evaluator:
 
     def measure(self, schedule: Ints) -> Iterate:
         """Evaluate one schedule, whatever the clock says."""
+        schedule = self.problem.completed(schedule[None])[0]
         objectives, smooths, rows = self.evaluate_all(schedule[None])
         objective, constraints, model = objectives.item(), rows[0], self.problem.model
         violation = 0.0 if objective < np.inf else np.inf
