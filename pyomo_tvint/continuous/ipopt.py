@@ -29,6 +29,9 @@ _COLD = {
     # MUMPS's own scaling can make one factorization take seconds, where a guess has many zeros.
     "mumps_scaling": 0,
     "mumps_permuting_scaling": 0,
+    # At the default, MUMPS can put off the pivots of a long chain until they form one dense
+    # matrix, which takes minutes that no clock can end. IPOPT raises this if a solve is inexact.
+    "mumps_pivtol": 1e-10,
     "mumps_pivot_order": 0,  # AMD, whose analysis is the quickest for chains in time
 }
 # The elastic NLP gives the answer, whose rows must hold in the user's units.
