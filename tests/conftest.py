@@ -1,6 +1,25 @@
+import logging
 import os
 import signal
+
+import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 # A shell's background job ignores Ctrl-C, and the solver respects that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def refuted_bounds():
+    """A bound that a schedule refutes fails the test, unless the test takes it from this list."""
+    refuted, logger = [], logging.getLogger("pyomo_tvint")
+
+    def note(record):
+        if hasattr(record, "refuted_bound"):
+            refuted.append(record.getMessage())
+        return True
+
+    logger.addFilter(note)
+    yield refuted
+    logger.removeFilter(note)
+    assert not refuted, refuted

@@ -1,4 +1,4 @@
-"""Naming the constraints of a linear model that cannot hold together."""
+"""Naming the rows of a linear model that cannot hold together, or whose numbers are too wide."""
 
 from collections import defaultdict
 
@@ -10,6 +10,7 @@ from .linear_program import LinearProgram
 from .transcription import Transcription
 
 _NAMED = 5  # components
+_SMALL, _LARGE = 1e-9, 1e4  # times the size of a row
 _NEGLIGIBLE = 1e-9  # of the largest weight in the certificate
 
 
@@ -26,3 +27,22 @@ def describe_conflict(model: Transcription, clock: Clock) -> str:
     ]
     listed = "; ".join(spans[:_NAMED]) + "; and more" * (len(spans) > _NAMED)
     return f"Within the variables' bounds, these cannot all hold: {listed}." if spans else ""
+
+
+def describe_widest(model: Transcription, program: LinearProgram | None = None) -> str:
+    """The entry that is furthest from the size of its row. Empty if none is far."""
+    program = program or LinearProgram.of(model)
+    entries = program.matrix[: len(model.row_lower)].tocoo()
+    shares = program.scaled_entries()[: entries.nnz]
+    if shares.max(initial=0.0) > _LARGE:
+        index, size = shares.argmax(), "large"
+        advice = "Choose a big M as small as can be, or bound the row's other variables."
+    elif shares.min(initial=1.0) < _SMALL:
+        index, size, advice = shares.argmin(), "small", "Leave it out, or bound the variable."
+    else:
+        return ""
+    row, column = int(entries.row[index]), int(entries.col[index])
+    return (
+        f"{model.names.column(column)} has a coefficient of {abs(entries.data[index]):g} in "
+        f"{model.names.row(row)}, which is too {size} beside the rest of that row. {advice}"
+    )

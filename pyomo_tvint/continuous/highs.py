@@ -1,4 +1,8 @@
-"""HiGHS on a `LinearProgram`, with counted work."""
+"""HiGHS on a `LinearProgram`, with counted work.
+
+HiGHS's tolerances are absolute, so it gets the rows, the columns and the costs at sizes that suit
+them. Arguments and answers are in the program's own units.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -8,19 +12,19 @@ import numpy as np
 
 from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
-from ..runtime.highs import run_highs, solve_mip
+from ..runtime.highs import MipResult, run_highs, set_options, solve_mip
+from .costs import Costs
 from .linear_program import LinearProgram
+from .scaling import scales_of
 from .transcription import Ending, Optimum
 
 _Status = highspy.HighsModelStatus
-_ENDINGS = {
-    _Status.kOptimal: Ending.OPTIMAL,
-    _Status.kModelEmpty: Ending.OPTIMAL,
-    _Status.kInfeasible: Ending.INFEASIBLE,
-    _Status.kUnbounded: Ending.UNBOUNDED,
-    _Status.kUnboundedOrInfeasible: Ending.UNBOUNDED,
-}
-_LARGEST_COST = 1e3  # HiGHS's tolerances are absolute, and suit costs of about this size
+_VERDICTS = _Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded
+_SIZES = 0.25, 256.0  # rows and columns between these stay as they are, whole numbers included
+_SMALLEST_ENTRY = 1e-12  # HiGHS drops those that are no larger
+_NEGLIGIBLE = 1e-10  # in a scaled row; a tenth of the tolerance
+_WIDEST_ENTRY = 1e6  # times its row's size: an integer that is whole to 1e-6 then decides nothing
+_RESCALINGS = 3  # of the costs in one solve
 # Measured nanoseconds: for a run, for each row and column in it, and for a simplex iteration.
 _RUN_WORK, _ENTRY_WORK, _ITERATION_WORK = 3e5, 150, 2e4
 # The same for each row and column, between two calls of branch and bound: at the root, and later.
@@ -42,109 +46,222 @@ class Effort(NamedTuple):
 
 
 class Highs:
-    """Keeps its basis, so that it solves again quickly after a change."""
+    """Keeps its basis, so that it solves again quickly after a change.
+
+    Where the numbers are too wide for HiGHS, it gives points, but no bound and no verdict.
+    """
 
     def __init__(self, program: LinearProgram, clock: Clock, size: float | None = None) -> None:
         """`size` is that of the costs that matter; by default, the largest."""
         self._clock, self._is_mixed = clock, bool(program.is_integer.any())
-        self._scale = _LARGEST_COST / (size or np.abs(program.cost).max(initial=0.0) or 1.0)
-        highs: Any = highspy.Highs()
-        self._highs = highs
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("primal_feasibility_tolerance", 1e-7 if self._is_mixed else 1e-9)
-        # On chains in time, presolving an LP takes longer than it saves.
-        highs.setOptionValue("presolve", "choose" if self._is_mixed else "off")
-        matrix = program.matrix
-        highs.setOptionValue("small_matrix_value", 1e-12)  # the least; it drops smaller entries
-        passed = highs.passModel(
-            *matrix.shape[::-1],
-            matrix.nnz,
-            int(highspy.MatrixFormat.kRowwise),
-            int(highspy.ObjSense.kMinimize),
-            program.offset * self._scale,
-            program.cost * self._scale,
-            program.lower,
-            program.upper,
-            program.row_lower,
-            program.row_upper,
-            matrix.indptr.astype(np.int32),
-            matrix.indices.astype(np.int32),
-            matrix.data,
-            program.is_integer.astype(np.int32),
+        row, column = scales = program.scales or scales_of(program)
+        program, matrix = program._replace(scales=scales), program.matrix
+        self._row, self._column = row * (1 / row).clip(*_SIZES), column / column.clip(*_SIZES)
+        lower, upper = program.lower / self._column, program.upper / self._column
+        size = size or np.abs(program.cost * column).max(initial=0.0) or 1.0
+        self._costs = Costs(program.cost * self._column, lower, upper, size)
+        self._offset = program.offset
+        entries = matrix.data * self._row.repeat(np.diff(matrix.indptr))
+        entries *= self._column[matrix.indices]
+        self._is_trusted = not (self._is_mixed and is_too_wide(program))
+        is_lost = (np.abs(entries) <= _SMALLEST_ENTRY) & (entries != 0)
+        if is_lost.any():
+            reach = (np.abs(program.implied_bounds()).max(axis=0) / self._column)[matrix.indices]
+            self._is_trusted &= bool(
+                np.all(np.abs(entries[is_lost]) * reach[is_lost] <= _NEGLIGIBLE)
+            )
+            entries[is_lost] = 0.0
+        self._highs: Any = highspy.Highs()
+        set_options(
+            self._highs,
+            output_flag=False,
+            primal_feasibility_tolerance=1e-7 if self._is_mixed else 1e-9,
+            # On chains in time, presolving an LP takes longer than it saves.
+            presolve="choose" if self._is_mixed else "off",
+            small_matrix_value=_SMALLEST_ENTRY,
         )
-        self._is_refused = passed == highspy.HighsStatus.kError  # it then holds an empty model
+        self._limits = program.row_lower * self._row, program.row_upper * self._row
+        self._is_refused = False
+        self._heed(
+            self._highs.passModel(
+                *matrix.shape[::-1],
+                matrix.nnz,
+                int(highspy.MatrixFormat.kRowwise),
+                int(highspy.ObjSense.kMinimize),
+                self._offset * self._costs.scale,
+                self._costs.given(),
+                lower,
+                upper,
+                *self._limits,
+                matrix.indptr.astype(np.int32),
+                matrix.indices.astype(np.int32),
+                entries,
+                program.is_integer.astype(np.int32),
+            )
+        )
+
+    def _heed(self, status: Any) -> None:
+        """After an error HiGHS holds another model than we think.
+
+        Its warnings are of entries that it drops, which have been judged, and of bounds that
+        cross, which it reports as infeasible.
+        """
+        self._is_refused |= status == highspy.HighsStatus.kError
 
     def prefer_primal(self, is_wanted: bool) -> None:
         """The primal simplex method suits an LP that has gained columns, not one that lost some."""
-        self._highs.setOptionValue("simplex_strategy", 4 if is_wanted else 1)
-
-    def delete_columns(self, columns: Ints) -> None:
-        self._highs.deleteCols(len(columns), columns.astype(np.int32))
+        set_options(self._highs, simplex_strategy=4 if is_wanted else 1)
 
     def prefer_interior_point(self) -> None:
         """It suits many chains side by side, on which the simplex method takes thrice as long."""
-        self._highs.setOptionValue("presolve", "on")
-        self._highs.setOptionValue("solver", "ipm")
+        set_options(self._highs, presolve="on", solver="ipm")
+
+    def delete_columns(self, columns: Ints) -> None:
+        self._heed(self._highs.deleteCols(len(columns), columns.astype(np.int32)))
+        self._column = np.delete(self._column, columns)
+        self._costs.delete(columns)
 
     def set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
-        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
+        """Within those of the program."""
+        bounds = lower / self._column[columns], upper / self._column[columns]
+        self._heed(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *bounds))
 
     def set_costs(self, columns: Ints, cost: Floats) -> None:
-        self._highs.changeColsCost(len(columns), columns.astype(np.int32), cost * self._scale)
+        """With the signs that they had."""
+        self._costs.true[columns] = cost * self._column[columns]
+        self._send_costs()
 
     def add_column(self, cost: float, rows: Ints, entries: Floats) -> None:
-        """One that is at least 0."""
-        self._highs.addCol(cost * self._scale, 0, np.inf, len(rows), rows.astype(np.int32), entries)
+        """One that lies between 0 and about 1."""
+        self._column, entries = np.append(self._column, 1.0), entries * self._row[rows]
+        given = self._costs.append(cost)
+        self._heed(self._highs.addCol(given, 0, np.inf, len(rows), rows.astype(np.int32), entries))
+
+    def _send_costs(self) -> None:
+        costs, columns = self._costs, np.arange(len(self._column), dtype=np.int32)
+        self._heed(self._highs.changeColsCost(len(columns), columns, costs.given()))
+        self._heed(self._highs.changeObjectiveOffset(self._offset * costs.scale))
 
     def solve(self) -> Optimum:
         """As an LP. Its work grows with the simplex iterations."""
+        highs, costs, work = self._highs, self._costs, 0.0
         if self._is_refused:
             return Optimum(Ending.UNFINISHED, None, None, np.inf, _RUN_WORK)
-        highs = self._highs
+        if len(self._column) == 0:  # HiGHS calls it empty, whatever the rows ask
+            if np.any(self._limits[0] > _NEGLIGIBLE) or np.any(self._limits[1] < -_NEGLIGIBLE):
+                return self._verdict(Ending.INFEASIBLE, work)
+            dual = np.zeros(len(self._row))
+            return Optimum(Ending.OPTIMAL, np.zeros(0), dual, self._offset, work, self._offset)
+        for left in range(_RESCALINGS, -1, -1):
+            work += self._run(highs)
+            if highs.getModelStatus() == _Status.kInfeasible:
+                return self._verdict(Ending.INFEASIBLE, work)
+            if highs.getModelStatus() == _Status.kOptimal:
+                solution = highs.getSolution()
+                primal = costs.settled(np.array(solution.col_value))
+                if not (left and costs.fit(primal)):
+                    break
+            elif not (left and costs.uncap()):
+                return self._without_optimum(work)
+            self._send_costs()
+        if not (solution.value_valid and solution.dual_valid):
+            return Optimum(Ending.UNFINISHED, None, None, np.inf, work)
+        reduced = (np.array(solution.col_dual) - costs.given()) / costs.scale + costs.true
+        dual = np.append(solution.row_dual * self._row / costs.scale, reduced / self._column)
+        value = float((costs.true * primal).sum()) + self._offset
+        bound = self._bound(highs.getInfo().objective_function_value, primal)
+        return Optimum(Ending.OPTIMAL, primal * self._column, -dual, value, work, min(value, bound))
+
+    def _run(self, highs: Any) -> float:
         run_highs(highs, self._clock.check)
-        if highs.getModelStatus() not in _ENDINGS:  # an old basis can be too ill-conditioned
+        if highs.getModelStatus() not in _VERDICTS:  # an old basis can be too ill-conditioned
             highs.clearSolver()
             run_highs(highs, self._clock.check)
-        ending = _ENDINGS.get(highs.getModelStatus(), Ending.UNFINISHED)
-        size, info = highs.getNumRow() + highs.getNumCol(), highs.getInfo()
-        work = (
-            _RUN_WORK
-            + _ENTRY_WORK * size
-            + (_ITERATION_WORK + size / 10) * info.simplex_iteration_count
-        )
-        if ending is Ending.UNBOUNDED:
-            return Optimum(ending, np.array(highs.getPrimalRay()[2]), None, -np.inf, work)
-        if ending is not Ending.OPTIMAL:
-            return Optimum(ending, None, None, np.inf, work)
-        solution, value = highs.getSolution(), info.objective_function_value / self._scale
-        dual = np.append(solution.row_dual, solution.col_dual) / -self._scale
-        return Optimum(ending, np.array(solution.col_value), dual, value, work, value)
+        size = highs.getNumRow() + highs.getNumCol()
+        iterations = max(0, highs.getInfo().simplex_iteration_count)
+        return _RUN_WORK + _ENTRY_WORK * size + (_ITERATION_WORK + size / 10) * iterations
+
+    def _verdict(self, ending: Ending, work: float, ray: Floats | None = None) -> Optimum:
+        if not self._is_trusted:
+            return Optimum(Ending.UNFINISHED, None, None, np.inf, work)
+        return Optimum(ending, ray, None, np.inf if ray is None else -np.inf, work)
+
+    def _bound(self, proved: float, primal: Floats | None) -> float:
+        error = 0.0 if primal is None else self._costs.error(primal)
+        return proved / self._costs.scale - error if self._is_trusted else -np.inf
+
+    def _without_optimum(self, work: float) -> Optimum:
+        """HiGHS may have no ray, or not know whether the LP is feasible. Two more LPs tell."""
+        if self._highs.getModelStatus() in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible):
+            feasibility, cone = self._highs.getLp(), self._highs.getLp()
+            feasibility.col_cost_ = np.zeros(len(self._column))
+            cone.col_lower_ = np.where(np.isinf(cone.col_lower_), -1.0, 0.0)
+            cone.col_upper_ = np.where(np.isinf(cone.col_upper_), 1.0, 0.0)
+            cone.row_lower_ = np.where(np.isinf(cone.row_lower_), -np.inf, 0.0)
+            cone.row_upper_ = np.where(np.isinf(cone.row_upper_), np.inf, 0.0)
+            other: Any = highspy.Highs()
+            set_options(other, output_flag=False, small_matrix_value=_SMALLEST_ENTRY)
+            for lp in (feasibility, cone):
+                self._heed(other.passModel(lp))
+                work += self._run(other)
+                if other.getModelStatus() == _Status.kInfeasible:
+                    return self._verdict(Ending.INFEASIBLE, work)
+                if other.getModelStatus() != _Status.kOptimal:
+                    return Optimum(Ending.UNFINISHED, None, None, np.inf, work)
+            ray = np.array(other.getSolution().col_value)
+            if self._costs.true @ ray < 0:
+                return self._verdict(Ending.UNBOUNDED, work, ray * self._column)
+        return Optimum(Ending.UNFINISHED, None, None, np.inf, work)
 
     def farkas_weights(self) -> Floats:
-        """The combination of the rows that proves an LP infeasible, or else zeros."""
-        if self.solve().ending is Ending.INFEASIBLE:
-            _, exists, ray = self._highs.getDualRay()
-            if exists:
+        """The combination of the scaled rows that proves an LP infeasible, or else zeros."""
+        if len(self._column) and self.solve().ending is Ending.INFEASIBLE:
+            status, exists, ray = self._highs.getDualRay()
+            if exists and status != highspy.HighsStatus.kError:
                 return np.array(ray)
-        return np.zeros(self._highs.getNumRow())
+        return np.zeros(len(self._row))
 
     def branch(self, effort: Effort, start: Floats | None = None) -> Optimum:
-        """As a MILP. After a time limit or Ctrl-C the answer is the best so far.
-
-        HiGHS reports no iterations while it runs, so its calls to ask whether to go on are counted.
-        """
+        """As a MILP. After a time limit or Ctrl-C the answer is the best so far."""
         if self._is_refused or not self._is_mixed:
             return self.solve()
+        costs, work = self._costs, 0.0
+        primal = None if start is None else costs.settled(start / self._column)
+        if primal is not None and costs.fit(primal):
+            self._send_costs()
+        for left in range(_RESCALINGS, -1, -1):
+            found, spent = self._search(effort, primal)
+            primal = None if found.values is None else costs.settled(found.values)
+            work += spent
+            is_finished = found.status == _Status.kOptimal and primal is not None
+            if not (left and is_finished and costs.fit(primal)):
+                break
+            self._send_costs()
+        if found.status == _Status.kInfeasible:
+            return self._verdict(Ending.INFEASIBLE, work)
+        is_sound = found.status in (_Status.kOptimal, _Status.kInterrupt)
+        return Optimum(
+            ending=Ending.OPTIMAL if is_finished else Ending.UNFINISHED,
+            primal=None if primal is None else primal * self._column,
+            dual=None,
+            objective=np.inf if primal is None else (costs.true * primal).sum() + self._offset,
+            work=work,
+            bound=self._bound(found.bound, primal)
+            if is_sound and found.bound is not None
+            else -np.inf,
+        )
+
+    def _search(self, effort: Effort, start: Floats | None) -> tuple[MipResult, float]:
+        """HiGHS reports no iterations while it runs, so its calls to ask to go on are counted."""
         highs, size = self._highs, self._highs.getNumRow() + self._highs.getNumCol()
-        highs.setOptionValue("mip_rel_gap", effort.gap)
-        highs.setOptionValue("mip_abs_gap", 0.0)
-        for heuristic in ("rins", "rens", "root_reduced_cost"):
-            highs.setOptionValue(f"mip_heuristic_run_{heuristic}", effort.solves_sub_mips)
+        heuristics = (f"mip_heuristic_run_{name}" for name in ("rins", "rens", "root_reduced_cost"))
+        set_options(highs, mip_rel_gap=float(effort.gap), mip_abs_gap=0.0)
+        set_options(highs, **dict.fromkeys(heuristics, effort.solves_sub_mips))
         if start is not None:  # this one only looks for a first solution
-            highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
+            set_options(highs, mip_heuristic_run_feasibility_jump=False)
             solution = highspy.HighsSolution()
             solution.col_value = start
-            highs.setSolution(solution)
+            highs.setSolution(solution)  # one that it refuses is only a hint lost
         work, improved_at, best = 0.0, 0.0, np.inf
 
         def count(event: Any) -> None:
@@ -158,13 +275,11 @@ class Highs:
                 event.interrupt()
 
         highs.cbMipInterrupt.subscribe(count)
-        status, primal, value, bound, _ = solve_mip(highs, self._clock.check)
-        is_sound = status in (_Status.kOptimal, _Status.kInterrupt)
-        return Optimum(
-            ending=_ENDINGS.get(status, Ending.UNFINISHED),
-            primal=primal,
-            dual=None,
-            objective=np.inf if value is None else value / self._scale,
-            work=work + _RUN_WORK + _ROOT_WORK * size,
-            bound=bound / self._scale if is_sound and bound is not None else -np.inf,
-        )
+        found = solve_mip(highs, self._clock.check)
+        highs.cbMipInterrupt.unsubscribe(count)
+        return found, work + _RUN_WORK + _ROOT_WORK * size
+
+
+def is_too_wide(program: LinearProgram) -> bool:
+    """Whether it has a big M with which branch and bound proves nothing."""
+    return bool(program.scaled_entries().max(initial=0.0) > _WIDEST_ENTRY)

@@ -73,7 +73,8 @@ def with_hull(
         upper += [model.row_upper[is_own], np.zeros(2 * len(part))]
 
     added, count = sparse.hstack(linking, "csr"), len(responses) * len(part)
-    program = program.with_columns(np.zeros(count), np.inf)
+    sizes = program.scales[1][column] if program.scales else np.ones(len(part))
+    program = program.with_columns(np.zeros(count), np.inf, sizes=np.tile(sizes, len(responses)))
     below = sparse.csr_matrix((len(program.row_lower) - rows, added.shape[1]))
     is_replaced = np.append(is_own, np.zeros(below.shape[0], bool))
     program = program._replace(

@@ -9,13 +9,20 @@ from scipy.sparse import csgraph
 
 from ..errors import ModelError
 from ..runtime.compiled import Bools, Floats, Ints
+from .scaling import scales_of
 from .transcription import Transcription
 
 _PROPAGATIONS = 3  # a weight of a Piecewise is bounded in one pass, a flow behind it in two
+_BIG_M = 1e3  # times the size of its row; a smaller one does HiGHS no harm
+_EPSILON = float(np.finfo(float).eps)
 
 
 class LinearProgram(NamedTuple):
-    """Minimize ``cost @ x + offset`` with ``matrix @ x`` and x within their bounds."""
+    """Minimize ``cost @ x + offset`` with ``matrix @ x`` and x within their bounds.
+
+    `scales` are as `scales_of` gives them. A derived program inherits them, since a part of a
+    model says less about its sizes than the whole.
+    """
 
     cost: Floats
     offset: float
@@ -25,6 +32,7 @@ class LinearProgram(NamedTuple):
     matrix: sparse.csr_matrix
     row_lower: Floats
     row_upper: Floats
+    scales: tuple[Floats, Floats] | None = None
 
     @classmethod
     def of(cls, model: Transcription, around: Floats | None = None) -> "LinearProgram":
@@ -32,22 +40,84 @@ class LinearProgram(NamedTuple):
 
         Its rows and columns come first, and then those that express the special ordered sets.
         """
+        program = cls.as_written(model, around)
+        limits = np.append(program.row_upper, program.offset)
+        is_lifted = np.append(np.isinf(model.row_upper), False)
+        model.require_finite(np.flatnonzero(np.isnan(limits) | (np.isinf(limits) & ~is_lifted)))
+        if model.row_sizes is None:
+            program = program._replace(scales=program.scales_with(model.controls))
+        else:
+            program = program._replace(scales=(1 / model.row_sizes, model.sizes))
+            program = program.tightened(model.controls)
+        return _with_ordered_sets(program, model) if model.ordered_sets else program
+
+    @classmethod
+    def as_written(cls, model: Transcription, around: Floats | None = None) -> "LinearProgram":
         around = np.zeros(len(model.lower)) if around is None else around
         jacobian = model.jacobian(around)
-        constant = model.rows_at(around) - jacobian @ around
-        model.require_finite(np.flatnonzero(~np.isfinite(constant)))
+        with np.errstate(invalid="ignore"):
+            constant = model.rows_at(around) - jacobian @ around
+            limits = model.row_lower - constant[:-1], model.row_upper - constant[:-1]
         jacobian.eliminate_zeros()
-        program = cls(
-            cost=jacobian[-1].toarray().ravel(),
-            offset=float(constant[-1]),
-            lower=model.lower,
-            upper=model.upper,
-            is_integer=model.is_integer,
-            matrix=jacobian[:-1],
-            row_lower=model.row_lower - constant[:-1],
-            row_upper=model.row_upper - constant[:-1],
+        cost, offset = jacobian[-1].toarray().ravel(), float(constant[-1])
+        return cls(cost, offset, model.lower, model.upper, model.is_integer, jacobian[:-1], *limits)
+
+    def scales_with(self, controls: int) -> tuple[Floats, Floats]:
+        """The scales, given that the first columns are `controls`."""
+        return scales_of(self._replace(is_integer=self._is_whole(controls)))
+
+    def _is_whole(self, controls: int) -> Bools:
+        return self.is_integer | (np.arange(len(self.cost)) < controls)
+
+    def scaled_entries(self) -> Floats:
+        """The size of each entry's term, as a share of the size of its row."""
+        (row, column), matrix = self.scales or scales_of(self), self.matrix
+        return np.abs(matrix.data) * row.repeat(np.diff(matrix.indptr)) * column[matrix.indices]
+
+    @property
+    def has_big_m(self) -> bool:
+        return bool(self.scaled_entries().max(initial=0.0) > _BIG_M)
+
+    def tightened(self, controls: int, most: float = np.inf) -> "LinearProgram":
+        """With each big M as small as the bounds allow that the rows imply.
+
+        The integer points that cost at `most` so much stay the same.
+        """
+        if not self.has_big_m:
+            return self
+        limited, is_whole = self, self._is_whole(controls)
+        if most < np.inf:
+            limit = np.array([most - self.offset + 1e-6 * (abs(most) + abs(self.offset))])
+            limited = self.with_rows(sparse.csr_matrix(self.cost), np.array([-np.inf]), limit)
+        lower, upper = limited.implied_bounds()
+        lower[is_whole], upper[is_whole] = (
+            np.ceil(self.lower)[is_whole],
+            np.floor(self.upper)[is_whole],
         )
-        return _with_ordered_sets(program, model) if model.ordered_sets else program
+        matrix, count = self.matrix.copy(), len(self.row_lower)
+        rows, columns = np.arange(count).repeat(np.diff(matrix.indptr)), matrix.indices
+        sign = np.where(np.isinf(self.row_lower), 1.0, -1.0)  # each row as an upper limit
+        entries, limit = (
+            sign[rows] * matrix.data,
+            np.where(sign > 0, self.row_upper, -self.row_lower),
+        )
+        worst = np.where(entries > 0, upper[columns], lower[columns])
+        with np.errstate(invalid="ignore"):
+            excess = np.bincount(rows, entries * worst, count) - limit
+        # With room to spare, so that a row that is switched off never binds.
+        enough = (2 * excess.clip(0) + 1 / (self.scales or scales_of(self))[0])[rows]
+        is_limit = np.isinf(self.row_lower) != np.isinf(self.row_upper)
+        is_cut = is_whole[columns] & is_limit[rows] & (np.abs(entries) > enough)
+        is_cut &= self.scaled_entries() > _BIG_M
+        cut = np.copysign(enough, entries)[is_cut]
+        limit -= np.bincount(rows[is_cut], entries[is_cut] * worst[is_cut], count)
+        limit += np.bincount(rows[is_cut], cut * worst[is_cut], count)
+        matrix.data[is_cut] = sign[rows[is_cut]] * cut
+        return self._replace(
+            matrix=matrix,
+            row_lower=np.where(sign > 0, self.row_lower, -limit),
+            row_upper=np.where(sign > 0, limit, self.row_upper),
+        )
 
     def value(self, primal: Floats) -> float:
         return float(self.cost @ primal + self.offset)
@@ -57,7 +127,8 @@ class LinearProgram(NamedTuple):
         return np.maximum(0.0, np.maximum(self.row_lower - rows, rows - self.row_upper))
 
     def relaxed(self) -> "LinearProgram":
-        return self._replace(is_integer=np.zeros(len(self.cost), bool))
+        scales = self.scales or scales_of(self)
+        return self._replace(is_integer=np.zeros(len(self.cost), bool), scales=scales)
 
     def with_columns(
         self,
@@ -65,6 +136,7 @@ class LinearProgram(NamedTuple):
         upper: Floats | float,
         is_integer: Bools | bool = False,
         entries: sparse.spmatrix | None = None,
+        sizes: Floats | float = 1.0,
     ) -> "LinearProgram":
         """With more columns, which are at least 0."""
         if entries is None:
@@ -75,11 +147,20 @@ class LinearProgram(NamedTuple):
             upper=np.append(self.upper, np.broadcast_to(upper, len(cost))),
             is_integer=np.append(self.is_integer, np.broadcast_to(is_integer, len(cost))),
             matrix=sparse.hstack([self.matrix, sparse.csr_matrix(entries)], "csr"),
+            scales=self.scales
+            and (self.scales[0], np.append(self.scales[1], np.broadcast_to(sizes, len(cost)))),
         )
 
     def with_rows(self, rows: sparse.spmatrix, lower: Floats, upper: Floats) -> "LinearProgram":
+        rows, scales = sparse.csr_matrix(rows), self.scales
+        if scales:
+            terms, largest = rows.tocoo(), np.zeros(rows.shape[0])
+            np.maximum.at(largest, terms.row, np.abs(terms.data) * scales[1][terms.col])
+            powers = np.rint(np.log2(np.where(largest > 0, largest, 1.0)))
+            scales = np.append(scales[0], np.exp2(-powers)), scales[1]
         return self._replace(
-            matrix=sparse.vstack([self.matrix, sparse.csr_matrix(rows)], "csr"),
+            scales=scales,
+            matrix=sparse.vstack([self.matrix, rows], "csr"),
             row_lower=np.append(self.row_lower, lower),
             row_upper=np.append(self.row_upper, upper),
         )
@@ -93,7 +174,8 @@ class LinearProgram(NamedTuple):
         rows, signs = np.append(above, below), np.repeat([-1.0, 1.0], [len(above), len(below)])
         shape = len(self.row_lower), len(rows)
         entries = sparse.csr_matrix((signs, (rows, np.arange(len(rows)))), shape)
-        return self.with_columns(prices[rows], np.inf, entries=entries)
+        sizes = 1 / self.scales[0][rows] if self.scales else 1.0
+        return self.with_columns(prices[rows], np.inf, entries=entries, sizes=sizes)
 
     def restricted(self, columns: Ints, rows: Ints, primal: Floats) -> "LinearProgram":
         """The program of some `columns` and `rows`, with the other columns held at `primal`."""
@@ -109,12 +191,16 @@ class LinearProgram(NamedTuple):
             matrix=part,
             row_lower=self.row_lower[rows] - held,
             row_upper=self.row_upper[rows] - held,
+            scales=self.scales and (self.scales[0][rows], self.scales[1][columns]),
         )
 
     def without_rows(self, rows: Ints) -> "LinearProgram":
         kept = np.delete(np.arange(len(self.row_lower)), rows)
         return self._replace(
-            matrix=self.matrix[kept], row_lower=self.row_lower[kept], row_upper=self.row_upper[kept]
+            matrix=self.matrix[kept],
+            row_lower=self.row_lower[kept],
+            row_upper=self.row_upper[kept],
+            scales=self.scales and (self.scales[0][kept], self.scales[1]),
         )
 
     def independent_parts(self, size: int) -> Iterator["LinearProgram"]:
@@ -131,6 +217,7 @@ class LinearProgram(NamedTuple):
     def implied_bounds(self) -> tuple[Floats, Floats]:
         """The bounds of the columns, with infinite ones replaced by what the rows imply."""
         sides = sparse.vstack([self.matrix, -self.matrix], "coo")
+        sides.eliminate_zeros()
         limit = np.append(self.row_upper, -self.row_lower)[sides.row]
         lower, upper, is_positive = self.lower.copy(), self.upper.copy(), sides.data > 0
         for _ in range(_PROPAGATIONS):
@@ -138,6 +225,8 @@ class LinearProgram(NamedTuple):
             is_open = np.isinf(least)
             least[is_open] = 0.0
             others = np.bincount(sides.row, least)[sides.row] - least
+            # Beside a huge term the others are lost in rounding, which must not narrow a bound.
+            others -= 4 * _EPSILON * np.bincount(sides.row, np.abs(least))[sides.row]
             is_known = np.bincount(sides.row, is_open)[sides.row] == is_open
             implied = (limit - others) / sides.data
             np.minimum.at(upper, sides.col[is_known & is_positive], implied[is_known & is_positive])

@@ -7,12 +7,13 @@ import numpy as np
 from ..errors import ModelError
 from ..runtime.clock import Clock
 from ..runtime.compiled import Bools, Floats
+from .conflict import describe_widest
 from .highs import Effort, Highs
 from .linear_program import LinearProgram
 from .transcription import Ending, Optimum, Transcription
 
 _INTEGRALITY = 1e-6  # HiGHS's own
-_LARGEST_ENTRY = 1e15  # likewise
+_LARGEST_ENTRY = 1e12  # times the size of its row, which is then lost in rounding
 # For the discrete decisions beside the controls: about the root node of a small model.
 _COMPLETION = Effort(gap=1e-4, work=3e9, patience=3e8)
 
@@ -30,13 +31,8 @@ class LpOptimizer:
     def __init__(self, model: Transcription, clock: Clock) -> None:
         self._model, self._clock, self._stiffness = model, clock, 1.0
         self._hard = hard = LinearProgram.of(model)
-        entries = hard.matrix[: len(model.row_lower)].tocoo()
-        for index in np.flatnonzero(np.abs(entries.data) >= _LARGEST_ENTRY).tolist():
-            raise ModelError(
-                f"{model.names.column(int(entries.col[index]))} has a coefficient of "
-                f"{entries.data[index]:g} in {model.names.row(int(entries.row[index]))}, which is "
-                "too large for HiGHS. Choose a big M as small as can be, or other units."
-            )
+        if hard.scaled_entries().max(initial=0.0) >= _LARGEST_ENTRY:
+            raise ModelError(describe_widest(model, hard))
         self._program = hard.elastic(model.prices)
         self._elastic = np.arange(len(hard.cost), len(self._program.cost))
         self._integers = np.flatnonzero(hard.is_integer)
@@ -51,7 +47,8 @@ class LpOptimizer:
             highs.set_costs(self._elastic, stiffness * program.cost[self._elastic])
             self._stiffness = stiffness
         found = highs.solve()
-        if found.primal is not None and _is_fractional(found.primal[integers]).any():
+        is_solved = found.ending is Ending.OPTIMAL
+        if is_solved and found.primal is not None and _is_fractional(found.primal[integers]).any():
             mixed = self._with_whole_numbers(found.primal, None if near else guess)
             chosen = np.rint((found.primal if mixed.primal is None else mixed.primal)[integers])
             highs.set_bounds(integers, chosen, chosen)
@@ -65,7 +62,8 @@ class LpOptimizer:
 
     def _with_whole_numbers(self, relaxed: Floats, guess: Floats | None) -> Optimum:
         """Branch on the fractional columns alone, as RENS does, and on all if that fails."""
-        if relaxed[self._elastic].max(initial=0.0) > _INTEGRALITY:
+        assert self._program.scales, "a model's program has them"
+        if (relaxed / self._program.scales[1])[self._elastic].max(initial=0.0) > _INTEGRALITY:
             return Optimum(Ending.INFEASIBLE, None, None, np.inf, 0.0)
         tried = [self._branch(relaxed, kept) for kept in (relaxed, guess) if kept is not None]
         if all(found.primal is None for found in tried):
@@ -84,7 +82,8 @@ class LpOptimizer:
         whole = self._integers[self._integers < len(kept)]
         whole = whole[~_is_fractional(kept[whole])]
         lower[whole] = upper[whole] = np.rint(kept[whole])
-        return Highs(self._hard._replace(lower=lower, upper=upper), self._clock).branch(_COMPLETION)
+        program = self._hard._replace(lower=lower, upper=upper)
+        return Highs(program, self._clock, self._model.steepness).branch(_COMPLETION)
 
 
 def _is_fractional(values: Floats) -> Bools:

@@ -22,9 +22,12 @@ from ..tape.tape import Tape
 
 Built = TypeVar("Built")
 
+# The relative error of a variable that many steps have computed, and of a term of exact numbers.
+ROUNDING, EXACT = 1e-12, 1e-15
 # A multiplier can gather the slopes of all later cells. `ValueFunction` notices if this is too low.
 _PRICE = 1e4
 _BIG_M = 100.0  # times the other entries of its row; the price is then still 100 slopes
+_PROHIBITIVE = 1e4  # times the usual cost; such a price is there to keep a slack at zero
 _SANE = 1e9  # a value this many times its guess is running away
 
 
@@ -86,9 +89,11 @@ class Transcription:
     controls
         How many of the columns are controls.
     tolerance
-        By how much each row may be off.
+        By how much each row may be off, the rounding error of its terms included.
     families, sizes
         For each column, the number of its component, and a power of two near its usual values.
+    row_sizes
+        Of a linear model: a power of two near the usual terms of each row.
     """
 
     tape: Tape
@@ -109,6 +114,7 @@ class Transcription:
     sizes: Floats
     names: Names
     kept: Kept
+    row_sizes: Floats | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_callbacks"}
@@ -140,6 +146,8 @@ class Transcription:
 
         A big M does not count in full, or violating its row would cost next to nothing.
         """
+        if self.row_sizes is not None:
+            return np.append(self.row_sizes, self._costs.max())
         jacobian = abs(self.jacobian(self.guess) @ sparse.diags(self.sizes))
         jacobian.data[~np.isfinite(jacobian.data)] = 0.0
         largest = jacobian.max(axis=1).toarray().ravel()
@@ -149,14 +157,25 @@ class Transcription:
         return np.where(largest > 1e-12, largest, 1.0)
 
     @cached_property
+    def _costs(self) -> Floats:
+        """Of a linear model: what the columns that have a cost are charged at their sizes."""
+        slopes = self.adjoint(self.slots_at(self.guess), np.zeros(len(self.row_lower)))
+        costs = np.abs(slopes[1 : len(self.lower) + 1]) * self.sizes
+        costs = costs[(costs > 0) & (costs < np.inf)]
+        return np.sort(costs) if len(costs) else np.ones(1)
+
+    @cached_property
     def steepness(self) -> float:
-        """The size of the objective's gradient."""
-        return float(self._slopes[-1])
+        """The size of the objective's gradient. In a linear model, prohibitive prices apart."""
+        if self.row_sizes is None:
+            return float(self._slopes[-1])
+        costs = self._costs
+        return float(costs[costs <= _PROHIBITIVE * costs[len(costs) // 4]][-1])
 
     @cached_property
     def prices(self) -> Floats:
         """What a unit of violation costs in each row of the elastic problem."""
-        return _PRICE * self.steepness / self._slopes[:-1]
+        return _PRICE * self._slopes[-1] / self._slopes[:-1]
 
     def holding(self, controls: Floats, own: Ints) -> "Transcription":
         """With the guess `controls`, at which all but the columns `own` are fixed."""
@@ -198,6 +217,15 @@ class Transcription:
         """By how much each of the `rows_at` a point is outside its bounds."""
         return np.maximum(0.0, np.maximum(self.row_lower - rows[:-1], rows[:-1] - self.row_upper))
 
+    def rounding_at(self, primal: Floats) -> Floats:
+        """The error that a solver's arithmetic may leave in each row, going by its terms there.
+
+        Whole numbers are exact, and a big M on one must not excuse a violation.
+        """
+        is_whole = self.is_integer | (np.arange(len(primal)) < self.controls)
+        errors = np.abs(primal) * np.where(is_whole, EXACT, ROUNDING)
+        return np.nan_to_num(abs(self.jacobian(primal)[:-1]) @ errors, posinf=0.0)
+
     def adjoint(self, slots: Floats, multipliers: Floats) -> Floats:
         """The derivative of ``objective + multipliers @ rows`` by every slot."""
         adjoint = np.zeros(len(slots))
@@ -205,12 +233,16 @@ class Transcription:
         reverse(self.tape.code, 0, len(self.tape.code), slots, adjoint, adjoint, self.handle)
         return adjoint
 
-    @cached_property
+    @property
     def pattern(self) -> sparse.csr_matrix:
         """Which columns each row reads, the objective included."""
-        rows, slots = self.tape.uses(1, len(self.lower) + 1)
-        shape = len(self._results), len(self.lower)
-        return sparse.csr_matrix((np.ones(len(rows)), (rows, slots - 1)), shape)
+
+        def build() -> sparse.csr_matrix:
+            rows, slots = self.tape.uses(1, len(self.lower) + 1)
+            shape = len(self._results), len(self.lower)
+            return sparse.csr_matrix((np.ones(len(rows)), (rows, slots - 1)), shape)
+
+        return self.kept.get_or_build("pattern", build)
 
     def jacobian(self, primal: Floats) -> sparse.csr_matrix:
         """Of the rows and the objective."""

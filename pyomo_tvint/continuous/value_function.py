@@ -149,14 +149,19 @@ class ValueFunction(Model):
             return _Evaluation(values, found, np.inf, 0.0)
         rows = model.rows_at(self._settled(found.primal))
         excess = model.excess(rows)
-        penalty = float(excess @ model.prices) if np.any(excess > model.tolerance) else 0.0
+        is_violated = np.any(excess > model.tolerance) and np.any(
+            excess > model.tolerance + model.rounding_at(self._settled(found.primal))
+        )
+        penalty = float(excess @ model.prices) if is_violated else 0.0
         return _Evaluation(values, found, float(rows[-1]), penalty)
 
     def _unbounded(self, found: Optimum) -> Stop:
         assert found.primal is not None
         model, direction = self._model, np.abs(found.primal[: len(self._model.lower)])
         slopes = np.abs(model.jacobian(model.guess)[-1].toarray().ravel())
-        name = model.names.column(int(np.argmax(direction * np.where(slopes > 0, 1.0, 1e-6))))
+        name = model.names.column(
+            int(np.argmax(direction / model.sizes * np.where(slopes > 0, 1.0, 1e-6)))
+        )
         return Stop(
             Status.UNBOUNDED,
             f"It improves without end along {name}. Bound that variable, or add the equation or "

@@ -82,7 +82,7 @@ class Grids(NamedTuple):
             best.outcome.status = Status.INFEASIBLE
         elif failure and best.outcome.iterate is None:
             raise failure
-        best.outcome.bound = joint.bound if abs(joint.bound) < np.inf else None
+        best.outcome.bound = joint.bound if joint.bound > -np.inf else None
         best.outcome.relaxed = joint.relaxed
         return best
 
@@ -139,7 +139,7 @@ class _Joint:
             return
         mixed = MixedInteger.of(LinearProgram.of(whole), problems)
         found = Highs(mixed.program.relaxed(), self._clock, whole.steepness).solve()
-        branching = Branching(mixed, found, self._clock, whole.steepness)
+        branching = Branching(mixed, found, self._clock, whole)
         self.bound = branching.bound
         if wanted and sum(problem.binaries for problem in problems) > CLOSABLE:
             yield from self._rounded(mixed.of_model(found, whole), [])

@@ -20,6 +20,7 @@ from .relaxation.relax_and_round import relax_and_round
 from .run import Run
 from .settings import Outcome
 from .through_time.search import search_through_time
+from .verdicts import judge_unbounded
 
 Phase = Callable[[Run, Iterate], object]
 """A phase takes the best iterate. What it hands to `Run.accept` is kept if it is better."""
@@ -104,7 +105,8 @@ def solve_from(run: Run, schedule: Ints) -> Outcome:
                 conflict = describe_conflict(run.equations.whole, run.clock)
                 raise Stop(Status.INFEASIBLE, conflict or run.detail)
     except Stop as stop:
-        return run.outcome(stop.status, stop.detail)
+        ending = judge_unbounded(run, stop) if stop.status is Status.UNBOUNDED else stop
+        return run.outcome(ending.status, ending.detail)
     except KeyboardInterrupt:  # from a callback, or where the host has its own handler
         if run.best.objective == np.inf:
             raise

@@ -20,7 +20,7 @@ from .equation_problem import EquationProblem
 from .evaluator import Evaluator
 from .fleet.structure import Fleet, fleet_of
 from .mixed_integer import MixedInteger
-from .settings import GOOD_GAP, Iteration, Outcome, Progress, Settings, relative_gap
+from .settings import GOOD_GAP, Iteration, Outcome, Progress, Settings, is_refuted, relative_gap
 from .starts import repair
 from .steps.groups import Group, plan_groups
 
@@ -87,6 +87,7 @@ class Run(Evaluator):
         self.has_rounded = self.has_searched = False
         self.polished: Iterate | None = None
         self.bound, self.detail = -np.inf, ""
+        self._refuted = -np.inf
         self.relaxed: float | None = None
         self._gained_at, self._patience, self._deadline = 0.0, np.inf, np.inf
 
@@ -174,9 +175,15 @@ class Run(Evaluator):
     def prove(self, bound: float) -> None:
         if not self.equations.is_alone:  # it holds only while the other grids keep their schedules
             return
-        if bound == np.inf and not self.best.violation:
-            return  # a feasible iterate outweighs a verdict that rests on HiGHS's tolerances
         self.bound = max(self.bound, bound)
+        self._check_bound()
+
+    def _check_bound(self) -> None:
+        """A bound that a schedule has refuted must not end the search. The outcome reports it."""
+        if self.best.violation or self.bound <= self.best.objective:
+            return
+        if is_refuted(self.bound, self.best.objective, self.equations.whole.steepness):
+            self._refuted, self.bound = max(self._refuted, self.bound), -np.inf
 
     def gap(self) -> float:
         return np.inf if self.best.violation else relative_gap(self.best.objective, self.bound)
@@ -229,7 +236,8 @@ class Run(Evaluator):
 
     def outcome(self, status: Status, detail: str = "") -> Outcome:
         best = self.best if self.best.objective < np.inf else None
-        bound = self.bound if abs(self.bound) < np.inf else None
+        claimed = max(self.bound, self._refuted)
+        bound = claimed if claimed > -np.inf else None
         counts = self.evaluations, self.subproblems
         return Outcome(best, status, self.history, *counts, detail, bound, self.relaxed)
 
@@ -238,6 +246,7 @@ class Run(Evaluator):
             if is_notable(iterate, self.best):
                 self._gained_at = self.spent
             self.best = iterate
+            self._check_bound()
 
 
 def is_notable(iterate: Iterate, before: Iterate) -> bool:

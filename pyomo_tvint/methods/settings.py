@@ -65,11 +65,17 @@ def relative_gap(objective: float, bound: float) -> float:
     return excess / abs(objective) if objective else 0.0 if excess < 1e-9 else math.inf
 
 
+def is_refuted(bound: float, objective: float, size: float) -> bool:
+    """Whether a schedule beats `bound` by more than tolerances explain, at costs of this `size`."""
+    return bound - objective > 1e-6 * (abs(objective) + size)
+
+
 @dataclass
 class Outcome:
     """The best iterate of a run, if it has any, and why the run ended.
 
-    `bound` is a proved lower bound on J, and `relaxed` the value of the continuous relaxation.
+    `bound` is a lower bound on J, unless the iterate refutes it, and inf if none is feasible.
+    `relaxed` is the value of the continuous relaxation.
     """
 
     iterate: Iterate | None

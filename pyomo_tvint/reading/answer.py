@@ -60,7 +60,7 @@ def assignments_of(equations: Equations, slots: Floats) -> Assignments:
     return Assignments(variables, values)
 
 
-def check_surplus(reduced: ReducedModel, slots: Floats, is_final: bool) -> None:
+def check_surplus(reduced: ReducedModel, slots: Floats, rounding: Floats, is_final: bool) -> None:
     """Refuse equalities that contradict the others.
 
     That is sure where no control affects them. If the search `is_final`, it is also the likely
@@ -69,7 +69,7 @@ def check_surplus(reduced: ReducedModel, slots: Floats, is_final: bool) -> None:
     equations, reduction = reduced.equations, reduced.reduction
     residuals = np.abs(slots[equations.results[reduction.side]])
     is_wrong = equations.is_equality[reduction.side] & (
-        residuals > reduced.data.tolerances.equality
+        residuals > (reduced.leeway.equality + rounding)[reduction.side]
     )
     wrong = reduction.side[is_wrong & ~reduction.side_is_steered]
     cells = max(len(timeline.slots) for timeline in equations.layout.timelines)
@@ -78,14 +78,18 @@ def check_surplus(reduced: ReducedModel, slots: Floats, is_final: bool) -> None:
         raise too_many_equalities(reduction, wrong if len(wrong) else surplus)
 
 
-def violations_of(reduced: ReducedModel, slots: Floats, every_row: bool) -> list[Violation]:
+def violations_of(
+    reduced: ReducedModel, slots: Floats, rounding: Floats, every_row: bool
+) -> list[Violation]:
     """The broken bounds and constraints, worst first, by Pyomo's own evaluation.
 
     A simulation meets its own equations, so they are left out unless `every_row`.
+    `rounding` is the error that the terms of each row have at these `slots`.
     """
-    equations, reduction, tolerances = reduced.equations, reduced.reduction, reduced.data.tolerances
-    limits = np.where(equations.is_equality[:-1], tolerances.equality, tolerances.inequality)
+    equations, reduction, leeway = reduced.equations, reduced.reduction, reduced.leeway
+    limits = np.where(equations.is_equality[:-1], leeway.equality, leeway.inequality)
     limits[reduction.side] = reduced.side_inequalities()[0].limit[: len(reduction.side)]
+    limits += rounding
     is_steered = np.ones(len(limits), bool)
     is_steered[reduction.side] = reduction.side_is_steered
     if every_row:
@@ -107,7 +111,7 @@ def violations_of(reduced: ReducedModel, slots: Floats, every_row: bool) -> list
     for index in np.flatnonzero(excesses > 0):
         variable = reduced.data.variables[column[index]]
         name = f"the {'upper' if bounds.sign[index] > 0 else 'lower'} bound of {variable.name}"
-        amount = float(excesses[index]) + tolerances.inequality
+        amount = float(excesses[index] + leeway.bounds[column[index], int(bounds.sign[index] > 0)])
         found.append(
             Violation(name, equations.locate(variable).label, amount, bool(steered[index]))
         )

@@ -24,6 +24,15 @@ class Tolerances(NamedTuple):
     equality: float
 
 
+class Leeway(NamedTuple):
+    """The tolerances for each row as an `inequality` and as an `equality`, and for each of the
+    variables' two `bounds`, with room for rounding."""
+
+    inequality: Floats
+    equality: Floats
+    bounds: Floats
+
+
 class Data:
     """`slots` has the leaves of the tape. The `variables` are the unknowns, then the fixed ones."""
 

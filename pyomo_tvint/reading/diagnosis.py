@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from pyomo.dae import DerivativeVar
 
+from ..continuous.transcription import ROUNDING
 from ..errors import ModelError
 from ..runtime.compiled import Floats, Ints
 from ..simulation.program import FIRST, SIZE
@@ -106,7 +107,8 @@ def lifted_rows(data: Data) -> Ints:
 def crossed_bounds(data: Data) -> str:
     """The sentence for a variable that has no value within its bounds, if there is one."""
     lower, upper = data.bounds[: len(data.equations.layout.variables)].T
-    least, most = lower - data.tolerances.inequality, upper + data.tolerances.inequality
+    room = data.tolerances.inequality + ROUNDING * np.nan_to_num(np.abs(upper), posinf=0.0)
+    least, most = lower - room, upper + room
     for index in np.flatnonzero(np.where(data.is_integer, np.ceil(least), least) > most):
         return (
             f"{data.variables[index].name} can take no value from its lower bound, "

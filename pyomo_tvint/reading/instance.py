@@ -1,6 +1,7 @@
 """A Pyomo model as the methods see it: problems on arrays, and their starts."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
@@ -20,19 +21,21 @@ from ..problem.control import Control
 from ..problem.grid import Grid
 from ..problem.model import Model
 from ..runtime.compiled import Floats, Ints
+from ..runtime.status import Stop
 from ..simulation.functions import ArrayFunction
 from ..simulation.simulator import Simulator
 from ..tape.callbacks import Callbacks
 from ..tape.interpreter import forward
 from .answer import Violation, violations_of
 from .data import Data, Tolerances
+from .dependence import regular
 from .diagnosis import Neutral, check_stencils, discrete_in_nonlinear, lifted_rows
 from .equations import Equations
 from .ports import control_of, port_of, start_of
 from .reduced import ReducedModel
 from .reduction import Reduction
 from .survey import names, survey
-from .transcribed import multipliers_at, transcribe
+from .transcribed import leeway_of, multipliers_at, transcribe, widened, with_leeway
 
 _SAMPLED_LEVELS = (0, 0.5, 1)  # as shares of the way from the lowest to the highest
 
@@ -70,15 +73,32 @@ class Instance:
         cache = self.blocks[0].__dict__.setdefault("_cache", _Cache())
         if cache.reduction is None or not cache.reduction.equations.describes(found):
             cache.reduction = Reduction(Equations(found))
-        self.reduction, self.equations = cache.reduction, cache.reduction.equations
+        self.equations = cache.reduction.equations
         self.equations.survey = found
         self.data, self.sign = Data(self.equations, tolerances), found.sign
         self.timelines = self.equations.layout.timelines
         self.controls = self._with_weights(controls)
-        self._lifted = lifted_rows(self.data)
+        exact = transcribe(self.data, self._control_bounds(), lifted_rows(self.data))
+        self.reduction, self.leeway = regular(cache.reduction, exact), leeway_of(exact, self.data)
+        self.transcription = with_leeway(exact, self.reduction, self.data, self.leeway)
         self.start = [np.column_stack([paths[port] for port in t.ports]) for t in self.timelines]
-        self.reduced = ReducedModel(self.reduction, self.data, has_decisions=False)
-        self.has_decisions = self._is_discrete() or self._is_free() or self._is_singular()
+        self.reduced = ReducedModel(self.reduction, self.data, self.leeway, has_decisions=False)
+        self._is_open = self._is_discrete() or self._is_free()
+
+    @cached_property
+    def has_decisions(self) -> bool:
+        return self._is_open or self._is_singular()
+
+    def decide_spare_points(self) -> None:
+        """From now on the free variables at the ends of the horizon are decisions too."""
+        self.has_decisions = True
+
+    def use_tolerances(self) -> None:
+        """From now on a schedule may use up the tolerances, where it had to be exact."""
+        is_soft = np.full(len(self.equations.rows), self.has_decisions)
+        is_soft[self.reduction.side] = self.reduction.side_cell == 0
+        is_soft |= ~self.equations.is_equality[:-1]
+        self.transcription = widened(self.transcription, self.data, self.leeway, is_soft)
 
     def _with_weights(self, controls: list[Control]) -> list[Control]:
         """The weight that counts is the one in the objective, which may be a multiple of beta."""
@@ -210,15 +230,21 @@ class Instance:
         return multipliers_at(self.transcription, self.reduction, slots)
 
     def violations(self, slots: Floats) -> list[Violation]:
-        return violations_of(self.reduced, slots, every_row=self.has_decisions)
+        return violations_of(self.reduced, slots, self.rounding(slots), self.has_decisions)
 
-    @cached_property
-    def transcription(self) -> Transcription:
+    def rounding(self, slots: Floats) -> Floats:
+        """The error that the terms of each row have at `slots`."""
+        whole = self.transcription
+        if len(self.reduction.side) == 0 and not self.has_decisions:
+            return np.zeros(len(whole.row_lower))
+        return whole.rounding_at(slots[1 : len(whole.lower) + 1])
+
+    def _control_bounds(self) -> Floats:
         bounds = np.empty((self.equations.layout.controls.stop - 1, 2))
         for timeline in self.timelines:
             ranges = [_range(self.controls[port], len(timeline.slots)) for port in timeline.ports]
             bounds[timeline.slots - 1] = np.concatenate(ranges, axis=1)
-        return transcribe(self.reduction, self.data, bounds, self._lifted)
+        return bounds
 
     def problem(self, index: int, schedules: Sequence[Ints]) -> EquationProblem:
         """The problem of one grid's controls, the others keeping to `schedules`."""
@@ -230,7 +256,7 @@ class Instance:
         reduction, cells = self.reduction.causal, None
         causal = simulator = self.reduced.simulator(index, leaves)
         if self.has_decisions or reduction is not self.reduction:
-            causal = ReducedModel(reduction, self.data, True).simulator(index, leaves)
+            causal = ReducedModel(reduction, self.data, self.leeway, True).simulator(index, leaves)
         if not whole.is_linear and (self.has_decisions or len(causal.origins)):
             whole = whole.sized_by(_samples(whole, _probe(causal)))
         if self.has_decisions and not whole.is_linear and len(whole.row_lower):
@@ -244,10 +270,12 @@ class Instance:
         if cells is not None and cells.is_joint:
             given = np.flatnonzero(cells.part_of_column[whole.controls :] >= 0)
             settled = np.flatnonzero(cells.part_of_row >= 0)
+            dependent = self.reduction.dependent
             reduction = self.equations.kept.get_or_build(
-                ("cells", index), lambda: Reduction(self.equations, (), given, settled).causal
+                ("cells", index, dependent),
+                lambda: Reduction(self.equations, (), given, settled, dependent).causal,
             )
-            causal = ReducedModel(reduction, self.data, True).simulator(index, leaves)
+            causal = ReducedModel(reduction, self.data, self.leeway, True).simulator(index, leaves)
         model: Model = simulator
         if self.has_decisions:
             model = ValueFunction(whole, columns, cells, self.equations.secants[index], causal)
@@ -269,11 +297,11 @@ def _probe(simulator: Simulator) -> Simulator:
 def _samples(whole: Transcription, causal: Simulator) -> Floats:
     """Simulations with constant controls."""
     points = np.tile(whole.guess, (len(_SAMPLED_LEVELS), 1))
-    for point, share in zip(points, _SAMPLED_LEVELS, strict=True):
-        point[: whole.controls] = (whole.lower + share * np.nan_to_num(whole.upper - whole.lower))[
-            : whole.controls
-        ]
-        point[:] = causal.workspace_at(point).values[1 : len(point) + 1]
+    levels = whole.lower[: whole.controls], whole.upper[: whole.controls]
+    with suppress(Stop):  # the sizes do not matter once the time is over
+        for point, share in zip(points, _SAMPLED_LEVELS, strict=True):
+            point[: whole.controls] = levels[0] + share * (levels[1] - levels[0])
+            point[:] = causal.workspace_at(point).values[1 : len(point) + 1]
     return points
 
 

@@ -11,18 +11,24 @@ from ..runtime.compiled import Bools, Floats, Ints
 from ..simulation.program import UNKNOWN
 from ..simulation.simulator import CellConstraints, Simulator
 from ..simulation.sweeps import Inequalities
-from .data import Data
+from .data import Data, Leeway
 from .diagnosis import diagnose
 from .reduction import Reduction
 from .survey import names
 
 
+class SparePointError(ModelError):
+    """A variable that was taken for a spare end point turns out to be a decision."""
+
+
 class ReducedModel:
     """With `has_decisions`, the free variables matter, and a simulation holds them fixed."""
 
-    def __init__(self, reduction: Reduction, data: Data, has_decisions: bool) -> None:
+    def __init__(
+        self, reduction: Reduction, data: Data, leeway: Leeway, has_decisions: bool
+    ) -> None:
         self.reduction, self.data, self._has_decisions = reduction, data, has_decisions
-        self.equations = reduction.equations
+        self.equations, self.leeway = reduction.equations, leeway
         first = self.equations.layout.unknowns.start
         self._spare = self._guesses(reduction.free, 1.0)
         implicit = reduction.program.rows[:-1, UNKNOWN] - first
@@ -96,7 +102,8 @@ class ReducedModel:
         sign = np.where(np.arange(len(origin)) < len(is_equality), 1.0, -1.0)
         # An equality on the controls of one cell is no target to get near: it holds or it does not.
         is_target = is_equality & (self.reduction.side_cell == 0)
-        limit = np.where(is_target, self.data.tolerances.equality, self.data.tolerances.inequality)
+        side = self.reduction.side
+        limit = np.where(is_target, self.leeway.equality[side], self.leeway.inequality[side])
         return Inequalities(
             equations.tape.results(self.reduction.side[origin]), sign, limit[origin]
         ), origin
@@ -104,7 +111,7 @@ class ReducedModel:
     def bound_inequalities(self) -> tuple[Inequalities, Ints]:
         column, upper = np.nonzero(np.isfinite(self.data.bounds))
         sign = 2.0 * upper - 1.0
-        limit = sign * self.data.bounds[column, upper] + self.data.tolerances.inequality
+        limit = sign * self.data.bounds[column, upper] + self.leeway.bounds[column, upper]
         return Inequalities(self.equations.variable_slots()[column], sign, limit), column
 
     def settled(self, simulate: Callable[[], Floats]) -> Floats:
@@ -126,7 +133,7 @@ class ReducedModel:
                 self._spare[index] = value.clip(*self.data.bounds[column])
         slots = simulate()
         if len(free := self.reduction.behind(self._adrift_out_of_bounds(slots))):
-            raise ModelError(
+            raise SparePointError(
                 f"{names(self.data.variables[column] for column in free)}, at an end of the "
                 "horizon, has no equation, and its value puts another variable out of bounds. "
                 "Give it a value that does not, or skip the equations at that point."

@@ -23,7 +23,8 @@ class Reduction:
 
     The `side` rows are the rest: inequalities, equalities that no variable is left for, and the
     `torn` ones, which are kept from determining any. The `given` variables and the `settled` rows
-    are those of the cell problems; they count as controls, and are left out.
+    are those of the cell problems; they count as controls, and are left out. The `dependent`
+    rows are side rows too: with today's data they follow from the others, or contradict them.
     """
 
     def __init__(
@@ -32,7 +33,9 @@ class Reduction:
         torn: tuple[int, ...] = (),
         given: Ints = _NONE,
         settled: Ints = _NONE,
+        dependent: tuple[int, ...] = (),
     ) -> None:
+        self.dependent = dependent
         self.equations, self.torn, self._given, self._settled = equations, torn, given, settled
         layout, incidence = equations.layout, equations.incidence
         if len(given):
@@ -43,11 +46,11 @@ class Reduction:
         has_unknown = np.diff(incidence.indptr) > 0
         equalities = np.setdiff1d(
             np.flatnonzero(equations.is_equality & has_unknown),
-            np.append(settled, torn).astype(int),
+            np.append(settled, torn + dependent).astype(int),
             True,
         )
         matched, columns = structure.match(
-            incidence[equalities], lambda: (self._row_order(equalities), self._column_order())
+            incidence[equalities], lambda: (self.row_order(equalities), self._column_order())
         )
         self.ordering = structure.order_blocks(incidence, equalities[matched], columns)
         self.outputs = _complement(np.append(self.ordering.rows, settled), len(has_unknown))
@@ -80,11 +83,11 @@ class Reduction:
             places = slice(starts[block], starts[block + 1])
             if times[places].max() - max(times[places].min(), timed.min()) > np.ptp(timed) / 2:
                 rows = self.ordering.rows[places]
-                torn += (int(rows[self._row_order(rows)[-1]]),)
+                torn += (int(rows[self.row_order(rows)[-1]]),)
         return (
             self
             if torn == self.torn
-            else Reduction(self.equations, torn, self._given, self._settled).causal
+            else Reduction(self.equations, torn, self._given, self._settled, self.dependent).causal
         )
 
     @cached_property
@@ -133,7 +136,7 @@ class Reduction:
     def _times(self) -> Any:
         return np.array([place.order for place in self.equations.locations], float)
 
-    def _row_order(self, rows: Ints) -> Ints:
+    def row_order(self, rows: Ints) -> Ints:
         """Late equations are left over, so that a terminal condition becomes a constraint."""
         equations, layout = self.equations, self.equations.layout
         time_of_slot = np.full(layout.size, -np.inf)
@@ -172,17 +175,14 @@ class Reduction:
     def decisions(self, is_bounded: Bools) -> Ints:
         """The free variables that the objective, a side row or a bound of another depends on.
 
-        A bound at an end of the horizon does not count, because that point may be spare.
+        At an end of the horizon only the bound of a state counts, because that point may be spare.
         """
         if len(self.free) == 0:
             return self.free
         times = self._times[: len(is_bounded)]
         timed = times[np.isfinite(times)]
-        needed = (
-            is_bounded
-            & (times != timed.min(initial=np.inf))
-            & (times != timed.max(initial=-np.inf))
-        )
+        is_inner = (times != timed.min(initial=np.inf)) & (times != timed.max(initial=-np.inf))
+        needed = is_bounded & (is_inner | self._is_carried)
         needed[self.free] = False
         needed[self.equations.incidence[self.outputs].indices] = True
         return self.behind(needed)

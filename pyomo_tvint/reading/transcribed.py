@@ -1,35 +1,33 @@
 """The equations with today's data as a `Transcription`, and whether a solve needs one."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from ..continuous.transcription import Names, OrderedSet, Transcription
-from ..runtime.compiled import Floats, Ints
-from .data import Data
+from ..continuous.linear_program import LinearProgram
+from ..continuous.transcription import EXACT, ROUNDING, Names, OrderedSet, Transcription
+from ..runtime.compiled import Bools, Floats, Ints
+from .data import Data, Leeway
+from .diagnosis import Neutral
 from .equations import Equations
 from .reduction import Reduction
 
 _SOLVER_TOLERANCE = 1e-6  # HiGHS and IPOPT may use this much of a tolerance themselves
+_SMALL, _TINY = 1e-3, 1e-9  # sizes between which a tight tolerance shrinks with its row
+_USABLE = 0.999  # of a tolerance; the rest is for the errors of a solve
 _INFINITY = 1e20  # as HiGHS and IPOPT write it; they can do arithmetic with this one
 _WILD = 1e15  # a larger guess is left over from a divergence
 
 
-def transcribe(
-    reduction: Reduction, data: Data, control_bounds: Floats, lifted: Ints
-) -> Transcription:
-    """The `lifted` rows have an infinite limit."""
+def transcribe(data: Data, control_bounds: Floats, lifted: Ints) -> Transcription:
+    """With exact rows; `with_leeway` adds the tolerances. The `lifted` rows have no limit."""
     equations, layout = data.equations, data.equations.layout
     lower, upper = np.vstack([control_bounds, data.bounds[: len(layout.variables)]]).T.copy()
     upper = np.maximum(lower, upper)  # IPOPT refuses bounds that cross by a rounding error
-    is_equality, tolerances = equations.is_equality[:-1], data.tolerances
-    # Only an equality that determines no state is a target to get near.
-    room, causal = np.zeros(len(is_equality)), reduction.causal
-    room[causal.side[causal.side_cell == 0]] = max(
-        0.0, tolerances.equality - 1.001 * _SOLVER_TOLERANCE
-    )
-    room *= is_equality
+    is_equality = equations.is_equality[:-1]
+    room = np.zeros(len(is_equality))
     room[lifted] = np.inf
     slots = np.nan_to_num(data.padded(equations.tape.slots), posinf=_INFINITY, neginf=-_INFINITY)
     slots[layout.unknowns] = _completed(data.guesses, *data.bounds[: len(layout.variables)].T)
@@ -43,7 +41,7 @@ def transcribe(
     ):
         slot_of.update(zip(map(id, port.variables), places.tolist(), strict=True))
     is_linear = len(equations.nonlinear_rows) == 0
-    return Transcription(
+    whole = Transcription(
         tape=equations.tape,
         callbacks=data.fresh_callbacks(),
         slots=slots,
@@ -54,9 +52,7 @@ def transcribe(
         upper=upper,
         row_lower=np.where(is_equality, -room, -np.inf),
         row_upper=room,
-        tolerance=np.where(
-            is_equality, min(tolerances.equality, _SOLVER_TOLERANCE), tolerances.inequality
-        ),
+        tolerance=np.zeros(len(room)),
         is_integer=np.append(np.zeros(len(control_bounds), bool), data.is_integer),
         ordered_sets=[
             OrderedSet(ordered.name, kind, np.array([slot_of[id(member)] for member in members]))
@@ -67,6 +63,77 @@ def transcribe(
         sizes=np.ones(len(lower)),
         names=Names(lambda row: equations.component(row).name, partial(_column_name, equations)),
         kept=equations.kept,
+    )
+    if not is_linear:
+        return whole
+    program = LinearProgram.as_written(whole)
+    if not np.isfinite(program.matrix.data).all() or np.isnan(program.row_upper).any():
+        return whole  # it is refused where its rows are first needed
+    row, column = program.scales_with(whole.controls)
+    return replace(whole, sizes=column, row_sizes=1 / row)
+
+
+def leeway_of(whole: Transcription, data: Data) -> Leeway:
+    """A number of 1e10 cannot be right to 1e-8, and beside one of 1e-8 that says nothing."""
+    tolerances, own = data.tolerances, slice(len(data.equations.layout.variables))
+    in_bounds = ROUNDING * np.nan_to_num(np.abs(data.bounds), posinf=0.0)
+    if whole.row_sizes is None:
+        # Before a solve, only the constant of a linear row tells its size.
+        rows, columns = np.ones(len(whole.row_lower)), np.ones(len(data.bounds))
+        silent = replace(whole, callbacks=[Neutral() for _ in whole.callbacks])
+        in_rows = EXACT * np.abs(silent.rows_at(np.zeros(len(whole.lower)))[:-1])
+        in_rows[~np.isfinite(in_rows) | np.isinf(whole.row_upper)] = 0.0
+        in_rows[np.setdiff1d(data.equations.nonlinear_rows, len(in_rows))] = 0.0
+    else:
+        rows, columns = whole.row_sizes, np.ones(len(data.bounds))
+        columns[own] = whole.sizes[whole.controls :]
+        in_rows = ROUNDING * rows
+        in_bounds[own] += ROUNDING * columns[own, None]
+
+    def shrunk(tolerance: float, sizes: Floats) -> Floats:
+        shares = sizes.clip(_TINY, _SMALL) / _SMALL
+        return tolerance * (shares if tolerance <= _SOLVER_TOLERANCE else np.ones(len(sizes)))
+
+    return Leeway(
+        shrunk(tolerances.inequality, rows) + in_rows,
+        shrunk(tolerances.equality, rows) + in_rows,
+        shrunk(tolerances.inequality, columns)[:, None] + in_bounds,
+    )
+
+
+def with_leeway(
+    whole: Transcription, reduction: Reduction, data: Data, leeway: Leeway
+) -> Transcription:
+    """Only an equality that determines no state is a target to get near."""
+    is_equality, causal = data.equations.is_equality[:-1], reduction.causal
+    room, wide = (
+        np.zeros(len(is_equality)),
+        max(0.0, data.tolerances.equality - 1.001 * _SOLVER_TOLERANCE),
+    )
+    room[causal.side[causal.side_cell == 0]] = wide
+    room *= is_equality
+    return replace(
+        whole,
+        row_lower=whole.row_lower - room,
+        row_upper=whole.row_upper + room,
+        tolerance=np.where(is_equality, leeway.equality - wide, leeway.inequality),
+    )
+
+
+def widened(whole: Transcription, data: Data, leeway: Leeway, is_soft: Bools) -> Transcription:
+    """With nearly all of the tolerance as a part of the bounds, and of the rows that are soft."""
+    is_equality = data.equations.is_equality[:-1]
+    tolerance = np.where(is_equality, leeway.equality, leeway.inequality)
+    room, beyond = _USABLE * tolerance * is_soft, np.zeros((len(whole.lower), 2))
+    beyond[whole.controls :] = _USABLE * leeway.bounds[: len(whole.lower) - whole.controls]
+    beyond[whole.is_integer] = 0.0
+    return replace(
+        whole,
+        lower=whole.lower - beyond[:, 0],
+        upper=whole.upper + beyond[:, 1],
+        row_lower=np.minimum(whole.row_lower, -room),
+        row_upper=np.maximum(whole.row_upper, room),
+        tolerance=tolerance - room,
     )
 
 

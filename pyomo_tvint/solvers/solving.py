@@ -1,24 +1,32 @@
 """A whole solve of a Pyomo model, short of loading the answer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from ..continuous.conflict import describe_widest
+from ..continuous.transcription import ROUNDING, Transcription
 from ..methods import multistart
 from ..methods.grids import Grids
-from ..methods.settings import Iteration, Outcome, Settings, relative_gap
+from ..methods.settings import Iteration, Outcome, Settings, is_refuted, relative_gap
 from ..problem.problem import Problem
 from ..problem.sizes import require_room
 from ..reading.answer import Violation, check_surplus
 from ..reading.diagnosis import crossed_bounds
 from ..reading.instance import Instance
+from ..reading.reduced import SparePointError
 from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
-from ..runtime.status import Status
-from .log import Log, in_users_sense
+from ..runtime.status import Status, Stop
+from .log import Log, in_users_sense, logger
 
 _VIOLATIONS_SHOWN = 5
 _CLOSED_GAP = 1e-6  # HiGHS's tolerances cannot tell less from none
+_LOOSE = 1e-6  # a larger tolerance allows what HiGHS would call infeasible
+_NEAR_MISS = 100  # tolerances; spread over several rows, such a violation may vanish
 _ADVICE = (
     "More starts or a finer grid may help, and for an equality a larger equality_tolerance: "
     "integer levels rarely hit a value exactly."
@@ -42,6 +50,7 @@ class Solution:
     bound: float | None = None
     gap: float | None = None
     relaxed: float | None = None
+    caveat: str = ""
     has_rules: bool = False
     violations: list[Violation] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
@@ -56,6 +65,7 @@ class Solution:
             parts.append("It is proved to be globally optimal: the gap is 0%.")
         elif self.gap is not None:
             parts.append(f"The proved gap is {100 * self.gap:.3g}%, to the bound {self.bound:.8g}.")
+        parts.append(self.caveat)
         if self.violations:
             parts.append(describe_violations(self.violations))
         if beyond_control := [v.name for v in self.violations if not v.depends_on_controls]:
@@ -91,17 +101,71 @@ def solve_instance(
         require_room(controls, len(timeline.slots), settings.memory_limit)
     if crossed := crossed_bounds(instance.data):
         return Solution(Status.INFEASIBLE, crossed)
-    if decisions := instance.describe_decisions():
-        log.write(f"Decisions beside the controls: {decisions}")
     solve_one = partial(solve_problem, settings=settings, clock=clock, log=log, executor=executor)
-    grids = Grids(instance.transcription, instance.problem, solve_one, settings, clock)
-    with clock.catching_interrupts(), log.showing_progress():
-        schedules, outcome = grids.solve(instance.start)
+    attempt = partial(_attempt, instance, solve_one, settings, clock, log)
+    try:
+        solution = attempt()
+    except SparePointError:
+        instance.decide_spare_points()
+        solution = attempt()
+    if _may_be_tolerated(instance, solution):
+        instance.use_tolerances()
+        tolerant = attempt()
+        if tolerant.status is not solution.status:
+            solution = tolerant
+            if solution.slots is not None and not solution.violations:
+                solution.detail = "The constraints hold only within the tolerances."
+    if settings.rel_gap is not None and solution.J is not None and not solution.violations:
+        solution.caveat = (
+            f"{solution.caveat} {_missed_gap(instance, solution, settings.rel_gap)}".strip()
+        )
+    return solution
+
+
+def _may_be_tolerated(instance: Instance, solution: Solution) -> bool:
+    """Proofs and decisions are for exact rows, so the tolerances may yet leave a schedule."""
+    is_missed = solution.status is Status.LOCALLY_INFEASIBLE and instance.has_decisions
+    if not (is_missed or solution.status is Status.INFEASIBLE):
+        return False
+    widest = max(instance.data.tolerances)
+    worst = max((violation.amount for violation in solution.violations), default=0.0)
+    is_near = solution.slots is not None and worst <= _NEAR_MISS * widest
+    return instance.transcription.is_linear and (widest > _LOOSE or is_near)
+
+
+def _missed_gap(instance: Instance, solution: Solution, wanted: float) -> str:
+    whole = instance.transcription
+    if solution.gap is not None and solution.gap <= wanted + _CLOSED_GAP:
+        return ""
+    if not whole.is_linear:
+        return "rel_gap was not reached: only a linear model gets a bound."
+    if solution.status is not Status.CONVERGED:
+        return "rel_gap was not reached by then."
+    reason = describe_widest(whole) or "The costs or the variables differ too much in size."
+    return f"rel_gap was not reached within HiGHS's tolerances. {reason}"
+
+
+def _attempt(
+    instance: Instance,
+    solve_one: Callable[..., Outcome],
+    settings: Settings,
+    clock: Clock,
+    log: Log,
+) -> Solution:
+    try:
+        with clock.catching_interrupts(), clock.heeded():
+            if decisions := instance.describe_decisions():
+                log.write(f"Decisions beside the controls: {decisions}")
+            grids = Grids(instance.transcription, instance.problem, solve_one, settings, clock)
+            with log.showing_progress():
+                schedules, outcome = grids.solve(instance.start)
+    except Stop as stop:
+        return Solution(stop.status, stop.detail)
     sign, iterate = instance.sign, outcome.iterate
     solution = Solution(
         outcome.status,
         outcome.detail,
-        bound=None if outcome.bound is None else sign * outcome.bound,
+        bound=None if outcome.bound is None or outcome.bound == np.inf else sign * outcome.bound,
         relaxed=None if outcome.relaxed is None else sign * outcome.relaxed,
         history=[in_users_sense(record, sign) for record in outcome.history],
         iterations=sum(record.iteration > 0 for record in outcome.history),
@@ -113,7 +177,8 @@ def solve_instance(
 
     solution.slots, solution.dual = instance.slots(schedules, iterate.primal), iterate.dual
     if not instance.has_decisions:
-        check_surplus(instance.reduced, solution.slots, outcome.status is Status.LOCALLY_INFEASIBLE)
+        is_final = outcome.status is Status.LOCALLY_INFEASIBLE
+        check_surplus(instance.reduced, solution.slots, instance.rounding(solution.slots), is_final)
         solution.dual = instance.multipliers(solution.slots)
     solution.violations = instance.violations(solution.slots)
     solution.has_rules = any(control.has_rules for control in instance.controls)
@@ -124,7 +189,35 @@ def solve_instance(
     solution.J, solution.F = sign * iterate.objective, sign * iterate.smooth
     solution.TV = instance.variation(schedules)
     if outcome.bound is not None and not solution.violations:
-        # What the tolerances let a schedule gain is no reason to let the bound pass it.
-        solution.bound = sign * min(outcome.bound, iterate.objective)
-        solution.gap = relative_gap(iterate.objective, outcome.bound)
+        _judge_bound(solution, instance, outcome.bound, iterate.objective)
     return solution
+
+
+def _judge_bound(solution: Solution, instance: Instance, bound: float, objective: float) -> None:
+    """Against a feasible schedule. Bounds are for exact rows, so one that uses the tolerances
+    may beat them."""
+    whole, sign = instance.transcription, instance.sign
+    assert solution.slots is not None
+    if not is_refuted(bound, objective, whole.steepness) or _uses_tolerances(whole, solution.slots):
+        if bound < np.inf:
+            solution.bound = sign * min(bound, objective)
+            solution.gap = relative_gap(objective, bound)
+        return
+    solution.bound = None
+    if solution.status is Status.INFEASIBLE:
+        solution.status, solution.detail = Status.CONVERGED, ""
+    solution.caveat = (
+        f"The schedule refutes the bound {sign * bound:.8g}, which is discarded. "
+        f"{describe_widest(whole) or 'Bring the numbers of the model to similar sizes.'}"
+    )
+    logger.warning(solution.caveat, extra={"refuted_bound": bound})
+
+
+def _uses_tolerances(whole: Transcription, slots: Floats) -> bool:
+    primal = slots[1 : len(whole.lower) + 1]
+    beyond = np.abs(primal - primal.clip(whole.lower, whole.upper))
+    rounding = whole.rounding_at(np.maximum(np.abs(primal), whole.sizes))
+    return bool(
+        np.any(beyond > ROUNDING * np.maximum(np.abs(primal), whole.sizes))
+        or np.any(whole.excess(whole.rows_at(primal)) > rounding)
+    )

@@ -117,11 +117,6 @@ def test_a_conflict_names_its_constraints_and_no_others():
     assert "cannot all hold: order; 3 rows from balance[0] to balance[2]." in message
 
 
-def test_a_coefficient_that_highs_refuses_is_named():
-    with pytest.raises(ModelError, match=r"c\.u\[1\] has a coefficient of -1e\+16 in most\[1\]"):
-        solve(with_big_m(0, 1e16))
-
-
 def test_an_nlp_that_is_defined_nowhere_is_named():
     m = boiler()
     m.odd = pyo.Constraint(expr=pyo.log(-1 - m.bought[2]) <= 1)

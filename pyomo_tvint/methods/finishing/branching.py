@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...continuous.highs import Effort, Highs
-from ...continuous.transcription import Ending, Optimum
+from ...continuous.transcription import Ending, Optimum, Transcription
 from ...runtime.clock import Clock
 from ...runtime.compiled import Floats
 from ..mixed_integer import MixedInteger
@@ -47,20 +47,24 @@ _PASSES = (
 
 
 class Branching:
-    """The best known `primal` has this `value`. `bound` is proved, and inf if nothing is feasible.
+    """The best known `primal` has this `value`. The proved `bound` is inf if there can be none."""
 
-    `size` is that of the costs.
-    """
-
-    def __init__(self, mixed: MixedInteger, relaxed: Optimum, clock: Clock, size: float) -> None:
-        self._mixed, self._relaxed, self._clock, self._size = mixed, relaxed, clock, size
+    def __init__(
+        self, mixed: MixedInteger, relaxed: Optimum, clock: Clock, whole: Transcription
+    ) -> None:
+        self._mixed, self._relaxed, self._clock = mixed, relaxed, clock
+        self._size, self._controls = whole.steepness, whole.controls
         self.primal: Floats | None = None
         self.value = np.inf
         self.bound = np.inf if relaxed.ending is Ending.INFEASIBLE else relaxed.bound
 
     def start_from(self, integers: Floats, value: float) -> None:
         """Our feasible schedule, as `MixedInteger.start` gives it."""
-        program, is_given = self._mixed.program, ~np.isnan(integers)
+        program, is_given = (
+            self._mixed.program.tightened(self._controls, value),
+            ~np.isnan(integers),
+        )
+        self._mixed = self._mixed._replace(program=program)
         fixed = program._replace(
             lower=np.where(is_given, integers, program.lower),
             upper=np.where(is_given, integers, program.upper),
@@ -78,11 +82,12 @@ class Branching:
         methods have searched the whole horizon, it `is_searched`, and little is left but the bound.
         For a model that `is_fleet`, a wide gap is the relaxation's fault, and earns no more work.
         """
-        if self._relaxed.ending is not Ending.OPTIMAL:
+        if self._relaxed.ending is Ending.INFEASIBLE:
             return
         integers = self._mixed.program.is_integer.sum()
         is_whole, is_small = integers <= LARGEST_WHOLE, self._mixed.choices <= _SMALL
-        passes = iter(()) if is_small or is_searched else self._passes()
+        is_guided = self._relaxed.ending is Ending.OPTIMAL
+        passes = iter(()) if is_small or is_searched or not is_guided else self._passes()
         yield from itertools.islice(passes, 1)
         is_lost = self.value == np.inf
         if is_whole and not self._is_done(1e-9):

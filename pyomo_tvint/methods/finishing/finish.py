@@ -28,8 +28,16 @@ def finish(run: Run, best: Iterate) -> None:
         return
     if run.fleet and run.has_searched and wanted is None and problem.binaries > LARGEST_WHOLE:
         return  # the decomposition has its own bound, and the whole LP is slow
-    mixed = run.mixed_integer
-    branching = Branching(mixed, run.linear_relaxation, run.clock, problem.whole.steepness)
+    _branch(run, best)
+    # The cost of a better schedule tightens a big M further.
+    is_open = wanted is not None and run.gap() > wanted and run.best.rank < best.rank
+    if is_open and not run.best.violation and run.mixed_integer.program.has_big_m:
+        _branch(run, run.best)
+
+
+def _branch(run: Run, best: Iterate) -> None:
+    problem, mixed, wanted = run.equations, run.mixed_integer, run.settings.rel_gap
+    branching = Branching(mixed, run.linear_relaxation, run.clock, problem.whole)
     run.prove(branching.bound)
     branching.bound = max(branching.bound, run.bound)
     if not best.violation:

@@ -13,6 +13,7 @@ from ...runtime.clock import Clock
 from ...runtime.compiled import Bools, Floats, Ints
 from .structure import SHARED, Fleet
 
+_ROUNDING = 1e-12  # of its terms; a slope that cancels so far is zero
 _KEPT = 8  # schedules of each unit in the LP of a dive; pricing brings back any that it needs
 
 
@@ -39,8 +40,13 @@ class Master:
         shared, count = np.flatnonzero(fleet.unit_of_column == SHARED), len(fleet.members)
         program = linear.restricted(shared, self.rows, np.zeros(len(linear.cost)))
         self._shared = program
+        # A slope that is zero only up to HiGHS's tolerance needs a finite bound to count against.
+        implied = np.array(linear.implied_bounds())[:, shared]
+        own = np.array([program.lower, program.upper])
+        self._bounds = np.where(np.isinf(own), implied, own)
         program = program.elastic(prices[self.rows])
         self._first = len(program.cost)
+        self._overload = 1e-7 * (program.scales[1][len(shared) :] if program.scales else 1.0)
         convexity = sparse.csr_matrix((count, self._first))
         program = program.with_rows(convexity, *np.ones((2, count)))
         self._new_lp = partial(Highs, program, clock, size)
@@ -117,13 +123,12 @@ class Master:
     def shared_term(self, prices: Floats) -> float:
         """What the limits of the rows and the shared columns add to the Lagrangian function."""
         shared = self._shared
-        slopes = np.append(shared.cost + shared.matrix.T @ prices, -prices)
-        lower, upper = (
-            np.append(shared.lower, shared.row_lower),
-            np.append(shared.upper, shared.row_upper),
-        )
-        counts = np.abs(slopes) > 1e-9 * np.abs(slopes).max(initial=0.0)
-        return float(slopes[counts] @ np.where(slopes > 0, lower, upper)[counts])
+        slopes = shared.cost + shared.matrix.T @ prices
+        ends = np.where(slopes > 0, *self._bounds)
+        rounding = _ROUNDING * (np.abs(shared.cost) + abs(shared.matrix).T @ np.abs(prices))
+        ends[np.isinf(ends) & (np.abs(slopes) <= rounding)] = 0.0
+        limits = np.where(prices > 0, shared.row_upper, np.where(prices < 0, shared.row_lower, 0.0))
+        return float(slopes @ ends - prices @ limits)
 
     def solve(self) -> float | None:
         """The work that it took, or None if it failed."""
@@ -131,8 +136,14 @@ class Master:
         if found.primal is None or found.dual is None:
             return None
         self._highs.prefer_primal(True)
-        self.shares, self.prices = np.zeros(len(self.units)), found.dual[: len(self.rows)]
+        shared, self.shares = self._shared, np.zeros(len(self.units))
+        self.prices = found.dual[: len(self.rows)].clip(  # a side without a limit has no price
+            np.where(np.isinf(shared.row_lower), 0.0, -np.inf),
+            np.where(np.isinf(shared.row_upper), 0.0, np.inf),
+        )
         self.shares[list(self._in_lp)] = found.primal[self._first :]
         self.value = found.objective
-        self.is_overloaded = bool(np.any(found.primal[len(self._shared.cost) : self._first] > 1e-6))
+        self.is_overloaded = bool(
+            np.any(found.primal[len(shared.cost) : self._first] > self._overload)
+        )
         return found.work
