@@ -77,7 +77,8 @@ class Graph:
         slots += [None] * (len(model.slots) - model.leaves)
         slots[1 : len(columns) + 1] = columns
         slots[model.parameters] = self.parameters.nonzeros()
-        code, self.lifted_slots = model.tape.code, np.zeros(0, np.int64)
+        code = model.tape.code
+        self.lifted_slots: Ints = np.zeros(0, np.int64)
         if not model.callbacks:  # with those there is no Hessian
             self.lifted_slots = wide_terms(code, len(slots), slice(1 + held, 1 + len(columns)))
         self.lifted = casadi.SX.sym("sum", len(self.lifted_slots))

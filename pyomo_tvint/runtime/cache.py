@@ -58,7 +58,7 @@ class _ReadOnly(_INSTALLED):  # type: ignore[misc, valid-type]
 
 
 class _Locating(CompileResultCacheImpl):
-    _locator_classes = (*CompileResultCacheImpl._locator_classes, _ReadOnly)
+    _locator_classes: Any = (*CompileResultCacheImpl._locator_classes, _ReadOnly)
 
 
 class _DiskCache(FunctionCache):
@@ -70,7 +70,8 @@ class _DiskCache(FunctionCache):
         super().__init__(function)
         stem, stamp = self._impl.filename_base, self._impl.locator.get_source_stamp()
         source = Path(function.__code__.co_filename)
-        kinds = [_GIVEN] * bool(numba.config.CACHE_DIR) + [_INSTALLED, _USERS]
+        is_given = bool(vars(numba.config).get("CACHE_DIR"))
+        kinds: list[Any] = [_GIVEN] * is_given + [_INSTALLED, _USERS]
         passed_over = takewhile(lambda kind: kind is not type(self._impl.locator), kinds)
         folders = [kind(function, str(source)).get_cache_path() for kind in passed_over]
         self._cache_file = _Files([*map(Path, [*folders, self.cache_path])], stem, stamp, source)

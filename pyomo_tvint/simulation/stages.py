@@ -163,7 +163,8 @@ def _cut(
 
     state = np.repeat(varying, lifetime)
     age = np.arange(len(state)) - np.repeat(np.cumsum(lifetime) - lifetime, lifetime)
-    terms, taken = varying[weight[varying] != 0], np.flatnonzero(stage[constraints.slot] >= 0)
+    terms = varying[weight[varying] != 0]
+    taken: Ints = np.flatnonzero(stage[constraints.slot] >= 0)
     times = [stage[program.code[lines, op.OUT]], stage[state] + age]
     times += [stage[terms], stage[constraints.slot[taken]]]
     starts = np.column_stack([np.searchsorted(np.sort(t), np.arange(cells + 1)) for t in times])
