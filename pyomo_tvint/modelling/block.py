@@ -37,10 +37,11 @@ from ..subproblem.problem import NO_LEVEL
 from .arguments import arguments_of, classify, refuse_data_by_time, reusable, stored
 from .cells import cells_of, is_discretized
 from .declaration import RULES, Declaration, blaming, sorted_levels
-from .horizon import cells_in, time_held
+from .horizon import cells_in, past_after, time_held
 from .integrity import PARTS, renamed_part, require_intact
 from .labels import period_labels, warn_of_gaps
 from .quantities import amount, is_pyomo
+from .signals import Switched
 from .terms import BreaksRules, Functional, SwitchCost, TotalVariation
 
 logger = logging.getLogger(__name__)
@@ -71,7 +72,9 @@ class TVControlData(BlockData):
     min_dwell = _rule("min_dwell", "The least time at a level.")
     max_dwell = _rule("max_dwell", "The longest time at a level.")
     max_switches = _rule("max_switches", "The most switches.")
-    switch_window = _rule("switch_window", "The length of the windows of `max_switches`.")
+    switch_window = _rule("switch_window", "The length of the windows of the two limits.")
+    max_starts = _rule("max_starts", "The most starts.")
+    cyclic = _rule("cyclic", "Whether the last cell precedes the first.")
     switch_cost = _rule("switch_cost", "The cost of a switch, by (from, to) pair.")
     forbidden = _rule("forbidden", "The (from, to) pairs that may not follow each other.")
 
@@ -121,6 +124,18 @@ class TVControlData(BlockData):
         """How a vector control's jump is measured."""
         return self._declaration.norm
 
+    def started(self, t: Any, after: Any = None) -> Switched:
+        """An expression: 1 if the control leaves level 0 on entering the cell `t`, else 0.
+
+        With `after`, a duration, it is 1 only if the control has been at 0 for at least that long.
+        `previous` and `held_for` count. It may stand in the objective and in any constraint.
+        """
+        return Switched.checked(self, t, True, after)
+
+    def stopped(self, t: Any) -> Switched:
+        """An expression: 1 if the control returns to level 0 on entering the cell `t`, else 0."""
+        return Switched.checked(self, t, False)
+
     def trajectory(self) -> np.ndarray:
         """The value in each cell: shape (cells,), or (cells, components) for a vector control."""
         values = np.array([variable.value for variable in self._cell_variables()], float)
@@ -160,19 +175,26 @@ class TVControlData(BlockData):
 
         `previous` and `held_for` then describe the level in force. The rest of the schedule moves
         to the front as the next start, and its last level fills the end. On periods labelled by
-        timestamps, `cells` may be a timedelta.
+        timestamps, `cells` may be a timedelta. The windows of `max_starts` move on too.
         """
         self._require_discretized()
         values, own = self.trajectory(), cells_of(self.time)
         count, before = cells_in(cells, own.starts, f"{self.name}.shift"), self._control()
+        if before.is_cyclic:
+            raise ModelError(
+                f"{self.name} is cyclic, so its horizon cannot move on. Set {self.name}.cyclic = "
+                "False, and give previous."
+            )
         with blaming(self.name):
             path = self._declaration.path(values, own.acting)
-        held = time_held(before, Grid.from_edges(own.edges), path[:count])
+        grid = Grid.from_edges(own.edges)
+        held = time_held(before, grid, path[:count])
         is_settled = before.held_for == math.inf and np.all(path[:count] == before.previous)
         self.set_trajectory(values[np.minimum(np.arange(len(values)) + count, len(values) - 1)])
         self.previous = self.levels[path[count - 1]]
         self.held_for = math.inf if is_settled and self.max_dwell is None else held
         self._declaration.seen_for = held if is_settled else None
+        self._declaration.past = past_after(self._declaration, before, grid, path[:count])
 
     def functional(self, fun: Callable[[Floats], tuple[float, ArrayLike]]) -> Functional:
         """A Pyomo expression for a term that is computed outside Pyomo.
@@ -200,8 +222,8 @@ class TVControlData(BlockData):
                     "values in a block. Use longer cells, or a receding horizon."
                 )
             # A window for the whole block may meet members that have no limit.
-            limit = component._arguments["max_switches"]
-            replace(declaration, max_switches=limit).require_complete()
+            limits = {key: component._arguments.get(key) for key in ("max_switches", "max_starts")}
+            replace(declaration, **limits).require_complete()
         self._declaration = declaration
         self._time = (time,)  # in a tuple, or this block would try to own the set
         self._control()
@@ -250,7 +272,8 @@ class TVControlData(BlockData):
         return switch_cost if is_free else ProductExpression((beta, self.tv)) + switch_cost
 
     def _control(self) -> Control:
-        return self._declaration.control(self.name, cells_of(self.time).starts)
+        cells = cells_of(self.time)
+        return self._declaration.control(self.name, cells.starts, edges=cells.edges)
 
     def _require_discretized(self) -> None:
         if not is_discretized(self.time):
@@ -305,13 +328,19 @@ class TVControl(CustomBlock):
         The least and the longest time at a level: one duration, or a dict by level.
     max_switches
         The most switches.
+    max_starts
+        The most starts: switches from the level 0.
     switch_window
-        `max_switches` then holds in each consecutive window of this length, from the start of the
-        horizon. A switch belongs to the cell that it enters.
+        `max_switches` and `max_starts` then hold in each consecutive window of this length, from
+        the start of the horizon. A switch belongs to the cell that it enters. For `max_starts`, a
+        timedelta of whole days means calendar days, and `shift` carries the count on.
     switch_cost
         A dict with the cost of each ``(from, to)`` switch: at least 0, a number or a mutable Param.
     forbidden
         ``(from, to)`` pairs of levels that may not follow each other.
+    cyclic
+        The last cell precedes the first, for costs, rules, `started` and `stopped`. It excludes
+        `previous`.
 
     Attributes
     ----------
@@ -339,6 +368,8 @@ class TVControl(CustomBlock):
         max_dwell: Any = None,
         switch_window: Any = None,
         switch_cost: Any = None,
+        max_starts: Any = None,
+        cyclic: Any = False,
         name: str | None = None,
         doc: str | None = None,
     ) -> None:
@@ -356,6 +387,8 @@ class TVControl(CustomBlock):
             "max_dwell": max_dwell,
             "switch_window": switch_window,
             "switch_cost": switch_cost,
+            "max_starts": max_starts,
+            "cyclic": cyclic,
         }
         with blaming("TVControl"):
             self._arguments = {key: reusable(key, value) for key, value in given.items()}

@@ -4,19 +4,24 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..errors import ModelError
 from ..problem.control import Control, Seconds
+from ..problem.grid import Grid
 from ..runtime.compiled import Floats, Ints
 from ..subproblem.arguments import integer_levels
 from ..subproblem.problem import NO_LEVEL
+from ..subproblem.rules.starts import StartLimit
 from .labels import in_order, is_pandas, period_edges
 from .quantities import amount, duration, number, units_of
+from .windows import Past
 
 INTEGRALITY = 1e-5  # what a MIP solver may leave
+_NO_PAST = Past()
 RULES = (
     "previous",
     "held_for",
@@ -26,6 +31,8 @@ RULES = (
     "switch_window",
     "forbidden",
     "switch_cost",
+    "max_starts",
+    "cyclic",
 )
 
 
@@ -51,7 +58,7 @@ class Declaration:
     """`levels` is sorted. The numbers may be mutable Params, which are read at each use.
 
     `seen_for` is set by a shift that does not know when `previous` began: it has served its
-    least dwell time, and this much of its longest.
+    least dwell time, and this much of its longest. `past` is what shifts have left behind.
     """
 
     levels: Ints
@@ -66,6 +73,9 @@ class Declaration:
     switch_window: Any = None
     switch_cost: Any = None
     seen_for: Any = None
+    max_starts: Any = None
+    cyclic: Any = False
+    past: Past = _NO_PAST
 
     @property
     def rows(self) -> Ints:
@@ -80,7 +90,34 @@ class Declaration:
 
     def describe_rules(self) -> str:
         stated = {name: getattr(self, name) for name in RULES} | {"levels": self.labels}
+        stated["cyclic"] = self.cyclic or None
         return ", ".join(f"{name}={value}" for name, value in stated.items() if value is not None)
+
+    @cached_property
+    def off(self) -> int:
+        """The level 0, or `NO_LEVEL`."""
+        return int(self.indices(np.zeros((1, self.rows.shape[1])))[0])
+
+    def require_off(self) -> int:
+        if self.off == NO_LEVEL:
+            raise ValueError(
+                f"a start leaves the level 0, which is not one of the levels {self.labels}. Number "
+                "the levels so that 0 means off."
+            )
+        return self.off
+
+    def is_cyclic(self) -> bool:
+        if self.cyclic is None or self.cyclic is False:
+            return False
+        flag = self.cyclic if self.cyclic is True else number(self.cyclic, "cyclic")
+        if flag not in (0, 1):
+            raise ValueError(f"cyclic must be True or False, not {self.cyclic}.")
+        if flag and self.previous is not None:
+            raise ValueError(
+                "with cyclic=True the last cell precedes the first, so there is no previous. "
+                "Leave one of them out."
+            )
+        return bool(flag)
 
     def default_level(self) -> int:
         """The previous level, or else the one nearest to zero."""
@@ -127,17 +164,23 @@ class Declaration:
         """Refuse keywords that lack their partner. Attributes may be set in any order later."""
         if self.beta is None and self.switch_cost is None:
             raise ValueError("beta is missing. Give beta, which may be 0, or switch_cost.")
-        if self.switch_window is not None and self.max_switches is None:
+        if self.switch_window is not None and self.max_switches is self.max_starts is None:
             raise ValueError(
-                "switch_window is the time in which max_switches holds; give that too."
+                "switch_window is the time in which max_switches holds; give that too, or "
+                "max_starts."
             )
 
     def control(
-        self, name: str, cells: Sequence[Any] | None = None, elapsed: Floats | None = None
+        self,
+        name: str,
+        cells: Sequence[Any] | None = None,
+        elapsed: Floats | None = None,
+        edges: Floats | None = None,
     ) -> Control:
         """The control with today's data, on the `cells` with these labels.
 
-        `elapsed` holds the seconds at their edges, if the labels do not tell them.
+        `elapsed` holds the seconds at their edges, if the labels do not tell them. `max_starts`
+        needs the `edges`.
         """
         with blaming(name):
             if self.held_for is not None and self.previous is None:
@@ -149,13 +192,14 @@ class Declaration:
                 self._dwell_times("min_dwell", 0.0),
                 self._dwell_times("max_dwell", math.inf),
             )
-            window = self._window()
+            window = self.window()
             timed = {
                 "held_for": [known_for],
                 "min_dwell": least,
                 "max_dwell": longest,
                 "switch_window": [window],
             }
+            elapsed = _clock_for(timed, cells) if elapsed is None else elapsed
             return Control(
                 name=name,
                 levels=self.rows,
@@ -166,12 +210,14 @@ class Declaration:
                 known_for=known_for,
                 min_dwell=least,
                 max_dwell=longest,
-                max_switches=self._most_switches(),
+                max_switches=self._count("max_switches"),
                 switch_window=window,
                 forbidden=self._forbidden_pairs(),
                 switch_cost=self.switch_cost_table(),
                 cell_labels=cells,
-                elapsed=_clock_for(timed, cells) if elapsed is None else elapsed,
+                elapsed=elapsed,
+                start_limit=self._start_limit(edges, cells, elapsed),
+                is_cyclic=self.is_cyclic(),
             )
 
     def checked_norm(self) -> float:
@@ -204,15 +250,32 @@ class Declaration:
             table[pair] = number(cost, "switch_cost", any_units=True)
         return table
 
-    def _most_switches(self) -> int | None:
-        if self.max_switches is None:
+    def _count(self, name: str) -> int | None:
+        if getattr(self, name) is None:
             return None
-        most = amount(self.max_switches, "max_switches")
+        most = amount(getattr(self, name), name)
         if most != int(most):
-            raise ValueError(f"max_switches must be a whole number, not {most}.")
+            raise ValueError(f"{name} must be a whole number, not {most}.")
         return int(most)
 
-    def _window(self) -> float | None:
+    def _start_limit(
+        self, edges: Floats | None, cells: Sequence[Any] | None, elapsed: Floats | None
+    ) -> StartLimit | None:
+        """None too if no window has room for more starts than it may have."""
+        if (limit := self._count("max_starts")) is None:
+            return None
+        assert edges is not None
+        off, length = self.require_off(), self.window()
+        windows = self.past.windows(length, Grid.from_edges(edges), cells, elapsed)
+        # Where clocks go back at midnight, a day returns for an hour.
+        windows = np.maximum.accumulate(windows)
+        _, window, sizes = np.unique(windows, return_inverse=True, return_counts=True)
+        room = (sizes + 1) // 2
+        most = np.minimum(room, min(limit, len(window)))
+        most[0] = min(int(room[0]), max(0, limit - self.past.starts_in(length)))
+        return StartLimit(off, window, most) if np.any(most < room) else None
+
+    def window(self) -> float | None:
         if self.switch_window is None:
             return None
         return _positive(duration(self.switch_window, "switch_window"), "switch_window")

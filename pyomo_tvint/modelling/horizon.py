@@ -1,8 +1,9 @@
-"""What moving the horizon on does to the time for which a level has been held."""
+"""What moving the horizon on does to the time for which a level has been held, and to starts."""
 
 import datetime
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,11 @@ from ..problem.control import Control, Seconds
 from ..problem.grid import Grid
 from ..problem.segments import Segments
 from ..runtime.compiled import Ints
-from .declaration import blaming, require_clock
+from ..subproblem.problem import NO_LEVEL
+from .declaration import Declaration, blaming, require_clock
+from .labels import period_edges
 from .quantities import duration
+from .windows import Past
 
 
 def cells_in(step: Any, labels: Sequence[Any], name: str) -> int:
@@ -49,3 +53,27 @@ def time_held(control: Control, grid: Grid, path: Ints) -> float | datetime.time
         return control.converted(carried, 1.0) + grid.duration(since, stop)
     span = control.elapsed[stop] - control.elapsed[since]
     return datetime.timedelta(seconds=control.converted(carried, Seconds()) + span)
+
+
+def past_after(declaration: Declaration, control: Control, grid: Grid, path: Ints) -> Past:
+    """The declaration's `past` once the first cells have been run as `path`."""
+    past, window, labels, elapsed = (
+        declaration.past,
+        control.switch_window,
+        control.cell_labels,
+        control.elapsed,
+    )
+    with suppress(ValueError):  # the labels of a Pyomo set need not be times in order
+        elapsed = period_edges(labels or ()) if elapsed is None else elapsed
+    seconds = 0.0 if elapsed is None else float(elapsed[len(path)])
+    moved = Past(past.time + grid.duration(0, len(path)), past.seconds + seconds)
+    if window is None or declaration.off == NO_LEVEL:
+        return moved
+    before, now = (when.windows(window, grid, labels, elapsed) for when in (past, moved))
+    is_start = (np.append(control.previous, path[:-1]) == declaration.off) & (
+        path != declaration.off
+    )
+    starts = np.count_nonzero(is_start & (before[: len(path)] >= now[0]))
+    return moved._replace(
+        starts=int(starts + past.starts_in(window) * (before[0] >= now[0])), window=window
+    )

@@ -14,7 +14,7 @@ from .declaration import RULES
 from .terms import BreaksRules
 
 PARTS = {"u": pyo.Var, "admissible": pyo.Constraint}
-_NOT_RESTRICTIONS = ("previous", "held_for", "switch_cost")
+_NOT_RESTRICTIONS = ("previous", "held_for", "switch_cost", "cyclic")
 
 
 def renamed_part(block: Any, name: str) -> Any:

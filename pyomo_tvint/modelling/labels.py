@@ -163,6 +163,17 @@ def _key(label: Any) -> Any:
     return _instant(label) if isinstance(label, datetime.datetime) else label
 
 
+def wall_clock(stamp: Any) -> Any:
+    """A timestamp as a datetime in its own zone. None for a timedelta, which has no calendar."""
+    if is_pandas(stamp, "Period"):
+        return stamp.start_time
+    if isinstance(stamp, np.datetime64):
+        return stamp.astype("M8[us]").item()
+    if isinstance(stamp, datetime.date) and not isinstance(stamp, datetime.datetime):
+        return datetime.datetime.combine(stamp, datetime.time())
+    return stamp if isinstance(stamp, datetime.datetime) else None
+
+
 def _plain(label: Any) -> Any:
     return label.item() if isinstance(label, np.generic) else label
 

@@ -1,27 +1,51 @@
 """``TransformationFactory("tvint.mip")``: the controls as plain variables and linear rows."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Container, Iterator
+from enum import Enum, auto
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import LinearExpression
+from pyomo.core.expr.numeric_expr import LinearExpression, ProductExpression
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor, replace_expressions
+from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from ..errors import ModelError
-from ..problem.control import Control
 from ..problem.grid import Grid
-from ..subproblem.milp.formulation import formulate
+from ..problem.lowering import flags_of, keyword_rules
+from ..runtime.compiled import Floats, Ints
+from ..subproblem.milp.formulation import Network, switching_rows
+from ..subproblem.rules.forms import NO_LEVEL, LinearRule
 from .block import TVControlData, controls_of
 from .cells import cells_of
 from .quantities import is_pyomo, number
-from .terms import Functional, TotalVariation
+from .signals import Switched, signals_of, with_clock
+from .terms import BreaksRules, Functional, ScheduleTerm, TotalVariation
+
+_FEW_LEVELS = 4  # an arc for each pair of these costs little
+
+
+class _Variation(Enum):
+    """What the model does with a control's `tv`. The less, the smaller its form can be."""
+
+    UNUSED = auto()
+    MINIMIZED = auto()
+    EXACT = auto()
+
+
+class _Stretch(NamedTuple):
+    """Evenly spaced levels of one class, from `first` on. They share one binary."""
+
+    first: int
+    size: int
+    step: int
 
 
 @pyo.TransformationFactory.register("tvint.mip", doc="Rewrite TVControl blocks for other solvers")
 class MipTransformation(pyo.Transformation):
-    """Gives each control a sub-block `mip` with one binary per cell and level.
+    """Gives each control a sub-block `mip` with binaries for its levels and its switches.
 
     The levels and the rules are written as they stand; beta and the Params in `switch_cost` may
     still change.
@@ -33,83 +57,244 @@ class MipTransformation(pyo.Transformation):
         if hasattr(model, "component_scaling_factor_map"):
             raise ModelError(f"{model.name} is scaled. Apply tvint.mip before core.scale_model.")
         blocks = [block for block in controls_of(model) if block.component("mip") is None]
-        controls = [block._control() for block in blocks]
-        _refuse_functionals(model)
-        sums = {id(block): _rewrite(block, c) for block, c in zip(blocks, controls, strict=True)}
-        for objective in model.component_data_objects(pyo.Objective):
-            _replace_unnamed_terms(objective, sums)
-
-
-def _replace_unnamed_terms(objective: Any, sums: dict[int, tuple[Any, Any]]) -> None:
-    """``cost = c.penalty; cost += ...`` copies the terms out of their named expression."""
-    found = {}
-
-    def note(node: Any) -> None:
-        if isinstance(node, TotalVariation) and id(node.block) in sums:
-            found[id(node)] = sums[id(node.block)][node.part]
-
-    StreamBasedExpressionVisitor(enterNode=note).walk_expression(objective.expr)
-    if found:
-        objective.expr = replace_expressions(objective.expr, found, remove_named_expressions=False)
-
-
-def _refuse_functionals(model: Any) -> None:
-    def refuse(node: Any) -> None:
-        if isinstance(node, Functional):
-            raise ModelError(
-                f"{component.name} uses {node.block.name}.functional(), which is Python code that "
-                "no other solver can read. Write the term in Pyomo, or solve with tvint_tr."
+        # With beta=0 alone a penalty is the product 0 * tv, which needs no form of tv.
+        forms: dict[int, Any] = {
+            id(block.penalty.expr): 0 for block in blocks if _is_zero(block.penalty.expr)
+        }
+        uses = list(_uses(model, blocks, forms))
+        terms_of: dict[int, list[Any]] = {id(block): [] for block in blocks}
+        for _, terms in uses:
+            for term in terms:
+                terms_of.get(id(term.block), []).append(term)
+        needs = _needs(uses, [block for block in blocks if len(block.levels) > _FEW_LEVELS], forms)
+        # Whatever is refused is refused here, before the model changes.
+        writers = [
+            _Writer(block, terms_of[id(block)], needs.get(id(block), _Variation.EXACT))
+            for block in blocks
+        ]
+        for writer in writers:
+            forms |= writer.write()
+        for component, _ in uses:
+            component.set_value(
+                replace_expressions(component.expr, forms, remove_named_expressions=False)
             )
 
-    visitor = StreamBasedExpressionVisitor(enterNode=refuse)
-    for component in model.component_data_objects((pyo.Objective, pyo.Constraint), active=True):
-        visitor.walk_expression(component.expr)
 
-
-def _rewrite(block: TVControlData, control: Control) -> tuple[Any, Any]:
-    """Return the linear forms of the total variation and of the switch costs."""
-    cells = cells_of(block.time)
-    count, levels = len(cells.acting), len(control.levels)
-    distinct = replace(
-        control,
-        beta=0.5**20,
-        switch_cost=np.arange(levels**2).reshape(levels, -1) * (1 - np.eye(levels)),
+def _is_zero(penalty: Any) -> bool:
+    return (
+        type(penalty) is ProductExpression and not is_pyomo(penalty.arg(0)) and not penalty.arg(0)
     )
-    rows = formulate(distinct.switching(Grid.from_edges(cells.edges)), count, exact_flow=True)
-    block.del_component("admissible")
-    block.mip = mip = pyo.Block()
-    mip.chosen = pyo.Var(range(count), range(levels), domain=pyo.Binary)
-    mip.flow = pyo.Var(range(count), range(len(rows.arcs)), bounds=(0, 1))
-    chosen, flow = list(mip.chosen.values()), list(mip.flow.values())
-    by_cell = [chosen[cell * levels : (cell + 1) * levels] for cell in range(count)]
-    mip.one_level = pyo.Constraint(range(count), rule=dict(enumerate(sum(c) == 1 for c in by_cell)))
 
-    mip.value = pyo.ConstraintList()
-    variables = iter(block._variables_at(cells.points))
-    for cell in cells.of_point:
-        for component in control.levels.T:
-            mip.value.add(next(variables) == _linear(component, by_cell[cell]))
 
-    mip.rules = pyo.ConstraintList()
-    matrix, columns = sparse.hstack([rows.on_chosen, rows.on_flow], "csr"), chosen + flow
-    for row, (lower, upper) in enumerate(
-        zip(rows.lower.tolist(), rows.upper.tolist(), strict=True)
-    ):
-        span = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        if span.stop > span.start:
-            body = _linear(matrix.data[span], [columns[column] for column in matrix.indices[span]])
-            mip.rules.add(body == upper if lower == upper else body <= upper)
-    block.tv.set_value(_linear(np.tile(control.distance[tuple(rows.arcs.T)], count), flow))
-    paid = []
-    if block.switch_cost is not None:
-        costs, arcs = block._declaration.switch_costs(), list(map(tuple, rows.arcs.tolist()))
-        paid = [
-            _coefficient(costs[arc]) * sum(flow[place :: len(arcs)])
-            for place, arc in enumerate(arcs)
-            if arc in costs
+def _uses(
+    model: Any, blocks: list[TVControlData], zeros: Container[int]
+) -> Iterator[tuple[Any, list[ScheduleTerm]]]:
+    """The user's components that have terms of controls or `zeros` in them, and those terms."""
+    found: list[Any] = []
+
+    def note(node: Any) -> Any:
+        if not isinstance(node, ScheduleTerm) and id(node) not in zeros:
+            return None
+        found.append(node)
+        return (), None
+
+    visitor, kinds = StreamBasedExpressionVisitor(enterNode=note), (pyo.Objective, pyo.Constraint)
+    active = set(map(id, model.component_data_objects(kinds, active=True)))
+    own = {id(part) for block in blocks for part in (block.tv, block.penalty)}
+    for component in list(model.component_data_objects((*kinds, pyo.Expression))):
+        found.clear()
+        if id(component) not in own:
+            visitor.walk_expression(component.expr)
+        for term in found if id(component) in active else ():
+            if isinstance(term, Functional):
+                raise ModelError(
+                    f"{component.name} uses {term.block.name}.functional(), which is Python code "
+                    "that no other solver can read. Write the term in Pyomo, or solve with "
+                    "tvint_tr."
+                )
+        if not all(isinstance(term, BreaksRules) for term in found):
+            yield component, [term for term in found if isinstance(term, ScheduleTerm)]
+
+
+def _needs(
+    uses: list[tuple[Any, list[ScheduleTerm]]], blocks: list[TVControlData], zeros: dict[int, Any]
+) -> dict[int, _Variation]:
+    """By the id of each of `blocks`, from the weight of its `tv` wherever that stands."""
+    needs = {id(block): _Variation.UNUSED for block in blocks}
+    for component, terms in uses:
+        sums = [t for t in terms if type(t) is TotalVariation and id(t.block) in needs]
+        if not sums or component.ctype not in (pyo.Objective, pyo.Constraint):
+            continue
+        is_paid = _are_paid(component, terms, zeros) if component.ctype is pyo.Objective else {}
+        for term in sums:
+            is_enough = is_paid.get(id(term)) and needs[id(term.block)] is not _Variation.EXACT
+            needs[id(term.block)] = _Variation.MINIMIZED if is_enough else _Variation.EXACT
+    return needs
+
+
+def _are_paid(objective: Any, terms: list[ScheduleTerm], zeros: dict[int, Any]) -> dict[int, bool]:
+    """By the id of a term, whether it is linear in the objective and makes that worse."""
+    stand_ins = pyo.Var(list({id(term): None for term in terms}))
+    stand_ins.construct()
+    body = replace_expressions(objective.expr, zeros | dict(stand_ins.items()))
+    form = generate_standard_repn(body, compute_values=False, quadratic=False)
+    weights = [*zip(form.linear_vars, form.linear_coefs, strict=True)]
+    weights += [(variable, 0) for variable in form.nonlinear_vars]
+    return {
+        variable.index(): (pyo.value(weight, exception=False) or 0) * objective.sense > 0
+        for variable, weight in weights
+        if variable.parent_component() is stand_ins
+    }
+
+
+class _Writer:
+    """One control in the three-binary form: its level, its starts and its stops."""
+
+    def __init__(self, block: TVControlData, terms: list[ScheduleTerm], need: _Variation) -> None:
+        self._block, self._terms, self._cells = block, terms, cells_of(block.time)
+        self._switched = [term for term in terms if isinstance(term, Switched)]
+        self._meanings = signals_of(self._switched)
+        self._signals = sorted(set(self._meanings))
+        self._control = control = with_clock(block._control(), self._signals)
+        self._costs = {} if block.switch_cost is None else block._declaration.switch_costs()
+        grid = Grid.from_edges(self._cells.edges)
+        flags = flags_of(control, grid, self._signals)
+        rules: list[LinearRule] = [*keyword_rules(control, grid)]
+        rules += [control.start_limit] if control.start_limit else []
+
+        network = Network.of(self._price_codes(need is _Variation.EXACT), [*rules, *flags])
+        self._stretches = _stretches(control.levels, network.class_of)
+        if need is _Variation.MINIMIZED and len(self._stretches) == len(control.levels):
+            need = _Variation.EXACT  # the flow is tighter, and here no binary is saved
+            network = Network.of(self._price_codes(True), [*rules, *flags])
+        self._need, count = need, len(self._stretches)
+        weights = np.eye(count + len(flags), dtype=np.int64)[count:]
+        rules += [flag._replace(weights=own) for flag, own in zip(flags, weights, strict=True)]
+        classes = [network.class_of[stretch.first] for stretch in self._stretches]
+        columns = np.array(classes + [NO_LEVEL] * len(flags))
+        self._is_on_off = len(network.firsts) == 2
+        self._rows = switching_rows(
+            network, columns, control.previous, control.is_cyclic, rules, grid.cells
+        )
+
+    def _price_codes(self, with_distance: bool) -> Floats:
+        """A number for each switch, equal only where the prices are, whatever the Params become."""
+        codes, numbers = np.zeros(self._control.distance.shape), {0.0: 0}
+        for pair, cost in self._costs.items():
+            codes[pair] = numbers.setdefault(_identity(cost), len(numbers))
+        if with_distance:
+            distances = np.unique(self._control.distance, return_inverse=True)[1]
+            codes += len(numbers) * distances.reshape(codes.shape)
+        for pair in self._control.forbidden:
+            codes[pair] = np.inf
+        np.fill_diagonal(codes, 0)
+        return codes
+
+    def write(self) -> dict[int, Any]:
+        """Return the linear form of each of the terms, by its id."""
+        block, cells, arcs = self._block, range(len(self._cells.acting)), self._rows.arcs
+        block.del_component("admissible")
+        block.mip = mip = pyo.Block()
+        mip.chosen = pyo.Var(cells, range(len(self._stretches)), domain=pyo.Binary)
+        mip.signal = pyo.Var(cells, range(len(self._signals)), domain=pyo.Binary)
+        mip.flow = pyo.Var(
+            cells, range(len(arcs)), domain=pyo.Binary if self._is_on_off else pyo.UnitInterval
+        )
+        chosen, signal = (
+            [[variable[cell, k] for k in range(len(variable) // len(cells))] for cell in cells]
+            for variable in (mip.chosen, mip.signal)
+        )
+        mip.one_level = pyo.Constraint(cells, rule=dict(enumerate(sum(c) == 1 for c in chosen)))
+        self._write_values(mip, chosen)
+        flow = list(mip.flow.values())
+        self._write_rules(mip, [v for cell in cells for v in chosen[cell] + signal[cell]] + flow)
+
+        if self._need is _Variation.EXACT:
+            distances = self._control.distance[tuple(arcs.T)]
+            block.tv.set_value(_linear(np.tile(distances, len(cells)), flow))
+        elif self._need is _Variation.MINIMIZED:
+            block.tv.set_value(self._variation_by_differences(mip))
+        paid = sum(
+            _coefficient(self._costs[arc]) * sum(flow[place :: len(arcs)])
+            for place, arc in enumerate(map(tuple, arcs.tolist()))
+            if arc in self._costs
+        )
+        block.penalty.set_value(0 if _is_zero(block.penalty.expr) else block._penalty(paid))
+
+        sums = [term for term in self._terms if isinstance(term, TotalVariation)]
+        forms = {id(term): paid if term.part else block.tv.expr for term in sums}
+        for term, meaning in zip(self._switched, self._meanings, strict=True):
+            cell = term.cell()
+            forms[id(term)] = 0 if cell is None else signal[cell][self._signals.index(meaning)]
+        return forms
+
+    def _write_values(self, mip: Any, chosen: list[list[Any]]) -> None:
+        """`u` is the first level of the chosen stretch, and some `steps` more."""
+        firsts, sizes, steps = np.array(self._stretches).T
+        long = np.flatnonzero(sizes > 1).tolist()
+        mip.steps = pyo.Var(range(len(chosen)), long, domain=pyo.NonNegativeIntegers)
+        mip.within = pyo.ConstraintList()
+        for (cell, stretch), variable in mip.steps.items():
+            variable.setub(int(sizes[stretch]) - 1)
+            mip.within.add(variable <= variable.ub * chosen[cell][stretch])
+        mip.value = pyo.ConstraintList()
+        variables = iter(self._block._variables_at(self._cells.points))
+        weights = [
+            np.append(component, steps[long]) for component in self._control.levels[firsts].T
         ]
-        block.penalty.set_value(block._penalty(sum(paid)))
-    return block.tv, sum(paid)
+        for cell in self._cells.of_point.tolist():
+            parts = chosen[cell] + [mip.steps[cell, stretch] for stretch in long]
+            for component in weights:
+                mip.value.add(next(variables) == _linear(component, parts))
+
+    def _write_rules(self, mip: Any, columns: list[Any]) -> None:
+        rows, mip.rules = self._rows, pyo.ConstraintList()
+        matrix = sparse.hstack([rows.on_chosen, rows.on_flow], "csr")
+        limits = zip(rows.lower.tolist(), rows.upper.tolist(), strict=True)
+        for row, (lower, upper) in enumerate(limits):
+            span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+            if span.stop > span.start:
+                body = _linear(matrix.data[span], [columns[c] for c in matrix.indices[span]])
+                mip.rules.add(body == upper if lower == upper else body <= upper)
+            elif not lower <= 0 <= upper:  # the rules contradict each other
+                mip.rules.add(columns[0] <= -1)
+
+    def _variation_by_differences(self, mip: Any) -> Any:
+        control, values = self._control, self._block._cell_variables()
+        if control.is_cyclic:
+            values.insert(0, values[-1])
+        elif control.previous != NO_LEVEL:
+            values.insert(0, control.label(control.previous))
+        mip.jump = pyo.Var(range(len(values) - 1), domain=pyo.NonNegativeReals)
+        mip.jumps = pyo.ConstraintList()
+        for jump, (before, now) in zip(mip.jump.values(), pairwise(values), strict=True):
+            mip.jumps.add(jump >= now - before)
+            mip.jumps.add(jump >= before - now)
+        return sum(mip.jump.values())
+
+
+def _stretches(levels: Ints, class_of: Ints) -> list[_Stretch]:
+    stretches, first = [], 0
+    while first < len(levels):
+        size, step = 1, 0
+        if levels.shape[1] == 1:
+            gaps = np.diff(levels[first:, 0])
+            goes_on = (gaps == gaps[:1]) & (class_of[first + 1 :] == class_of[first])
+            if (length := int(np.append(goes_on, False).argmin())) > 1:
+                size, step = length + 1, int(gaps[0])
+        stretches.append(_Stretch(first, size, step))
+        first += size
+    return stretches
+
+
+def _identity(cost: Any) -> Any:
+    """Equal for costs that are the same expression of the same Params."""
+    if not is_pyomo(cost):
+        return number(cost, "switch_cost")
+    if not cost.is_expression_type() or cost.is_named_expression_type():
+        return (id(cost),)
+    parts = (_identity(arg) if is_pyomo(arg) else arg for arg in cost.args)
+    return type(cost), cost.getname(), *parts
 
 
 def _coefficient(cost: Any) -> Any:

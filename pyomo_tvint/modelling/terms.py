@@ -16,6 +16,7 @@ from pyomo.repn import standard_repn
 from ..errors import ModelError
 from ..problem.control import sum_over_switches
 from ..problem.grid import Grid
+from ..problem.lowering import lowered
 from ..runtime.compiled import Ints
 from ..simulation.functions import ArrayFunction
 from ..subproblem.problem import NO_LEVEL
@@ -99,7 +100,9 @@ class TotalVariation(ScheduleTerm):
         declaration = self.block._declaration
         rows = np.array(result, float).reshape(-1, declaration.rows.shape[1])
         with blaming(self.block.name):
-            if declaration.previous is not None:
+            if declaration.is_cyclic():
+                rows = np.vstack([rows[-1], rows])
+            elif declaration.previous is not None:
                 rows = np.vstack([declaration.rows[declaration.previous_level()], rows])
             norm = declaration.checked_norm()
         return float(np.linalg.norm(np.diff(rows, axis=0), norm, axis=1).sum())
@@ -115,6 +118,7 @@ class SwitchCost(TotalVariation):
         declaration, path = self.block._declaration, self._path(result)
         with blaming(self.block.name):
             table, previous = declaration.switch_cost_table(), declaration.previous_level()
+            previous = path[-1] if declaration.is_cyclic() else previous
         if table is None:
             return 0.0
         return np.nan if np.any(path == NO_LEVEL) else sum_over_switches(table, previous, path)
@@ -165,11 +169,12 @@ class BreaksRules(ScheduleTerm):
 
     def _apply_operation(self, result: Sequence[float]) -> float:
         path, cells = self._path(result), cells_of(self.block.time)
+        if np.any(path == NO_LEVEL):
+            return 1.0
         unpriced = replace(self.block._declaration, beta=0, switch_cost=None)
-        rules = unpriced.control(self.block.name, cells.starts).switching(
-            Grid.from_edges(cells.edges)
-        )
-        return float(np.any(path == NO_LEVEL) or rules.charge(path[None])[0] == np.inf)
+        grid = Grid.from_edges(cells.edges)
+        control = lowered(unpriced.control(self.block.name, cells.starts, edges=cells.edges), grid)
+        return float(control.switching(grid).charge(control.completed(path[None]))[0] == np.inf)
 
     def _to_string(self, values: Any, verbose: Any, smap: Any) -> str:
         rules = self.block._declaration.describe_rules()

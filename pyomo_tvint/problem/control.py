@@ -14,12 +14,11 @@ from ..subproblem.problem import NO_LEVEL, Switching
 from ..subproblem.rules.dwell import MaxDwell, MinDwell
 from ..subproblem.rules.forms import BEFORE
 from ..subproblem.rules.graph import LevelGraph
+from ..subproblem.rules.starts import StartLimit
 from ..subproblem.rules.switch_limit import SwitchLimit
 from .grid import Grid
 
 _METRICS = {1: "cityblock", 2: "euclidean", math.inf: "chebyshev"}
-# Timestamps are exact, so this only has to absorb the rounding of sums of seconds.
-_ELAPSED_ROUNDING = 1e-13
 
 
 class Seconds(float):
@@ -51,6 +50,8 @@ class Control:
         What the user calls each cell.
     elapsed
         The seconds at each edge of a set of periods, if a duration is in `Seconds`.
+    start_limit, is_cyclic
+        As declared. `lowering.lowered` turns them into a `graph`, as the methods need.
     graph
         A further rule on the `levels`, of any kind.
     own, own_columns
@@ -76,6 +77,8 @@ class Control:
     switch_window: float | None = None
     cell_labels: Sequence[Any] | None = None
     elapsed: Floats | None = None
+    start_limit: StartLimit | None = None
+    is_cyclic: bool = False
     graph: LevelGraph | None = None
     own: Ints | None = None
     own_columns: int | None = None
@@ -125,7 +128,7 @@ class Control:
 
     @property
     def has_rules(self) -> bool:
-        limits = self.min_dwell, self.max_dwell, self.max_switches, self.graph
+        limits = self.min_dwell, self.max_dwell, self.max_switches, self.start_limit, self.graph
         return bool(self.forbidden) or any(limit is not None for limit in limits)
 
     @cached_property
@@ -178,11 +181,12 @@ class Control:
         Every rule is stated in time, and a merged grid's edges are among the original ones. So a
         schedule on it obeys the rules exactly if it does so on the original grid.
         """
+        assert not (self.is_cyclic or self.start_limit), "the control has been lowered"
         jump = self._prices()
         for pair in self.forbidden:
             jump[pair] = np.inf
         additive = self.levels.shape[1] == 1 and not self.forbidden and self.switch_cost is None
-        rules = self._min_dwell(grid), self._max_dwell(grid), self._switch_limit(grid)
+        rules = self._min_dwell(grid), self._max_dwell(grid), self.switch_limit(grid)
         graph = self.graph
         if graph is not None and grid.origin is not None:
             graph = graph.on_cells(grid.origin)
@@ -194,7 +198,7 @@ class Control:
     def _min_dwell(self, grid: Grid) -> MinDwell | None:
         if self.min_dwell is None:
             return None
-        ends, length = self._dwell(grid, self.min_dwell, self.held_for, Grid.first_edge_from)
+        ends, length = self.dwell_ends(grid, self.min_dwell, self.held_for, Grid.first_edge_from)
         unbound = np.append(np.arange(grid.cells) + 1, 0)[:, None]
         ends[BEFORE, np.arange(len(length)) != self.previous] = 0
         if np.all(ends <= unbound):
@@ -204,11 +208,11 @@ class Control:
     def _max_dwell(self, grid: Grid) -> MaxDwell | None:
         if self.max_dwell is None:
             return None
-        ends, length = self._dwell(grid, self.max_dwell, self.known_for, Grid.last_edge_until)
+        ends, length = self.dwell_ends(grid, self.max_dwell, self.known_for, Grid.last_edge_until)
         ends[BEFORE, np.arange(len(length)) != self.previous] = grid.cells
         return MaxDwell(ends, length + grid.tolerance) if ends.min() < grid.cells else None
 
-    def _dwell(
+    def dwell_ends(
         self, grid: Grid, times: Sequence[float], held: float, edge: Callable[[Grid, Floats], Ints]
     ) -> tuple[Ints, Floats]:
         """The `edge` at which each level's time is up, by start; the times in units of `grid`."""
@@ -220,7 +224,7 @@ class Control:
                 ends[:, level] = edge(clock, starts + time)
         return ends, np.array([self.converted(time, 1.0) for time in times])
 
-    def _switch_limit(self, grid: Grid) -> SwitchLimit | None:
+    def switch_limit(self, grid: Grid) -> SwitchLimit | None:
         if self.max_switches is None:
             return None
         window = np.zeros(grid.cells)
@@ -229,7 +233,7 @@ class Control:
             window = (clock.edges[:-1] - clock.edges[0] + clock.tolerance) // self.switch_window
         stops = np.searchsorted(window, window, "right")
         chances = stops - np.arange(grid.cells)
-        chances[0] -= self.previous == NO_LEVEL
+        chances[0] -= self.previous == NO_LEVEL and not self.is_cyclic
         if self.max_switches >= chances.max():
             return None
         return SwitchLimit(np.append(stops, grid.cells)[:, None], self.max_switches)
@@ -238,10 +242,7 @@ class Control:
         """`grid` with its edges in the units of `duration`."""
         if self.elapsed is None or not isinstance(duration, Seconds):
             return grid
-        edges = np.interp(
-            grid.edges, np.arange(len(self.elapsed)), self.elapsed
-        )  # they count periods
-        return replace(grid, edges=edges, tolerance=_ELAPSED_ROUNDING * edges[-1])
+        return grid.in_seconds(self.elapsed)
 
     def converted(self, duration: float, like: float) -> float:
         """`duration` in the units of `like`, taking each period to be of the usual length."""

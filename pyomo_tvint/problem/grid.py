@@ -8,6 +8,8 @@ from ..runtime.compiled import Floats, Ints
 
 # pyomo.dae rounds time points to six decimals.
 _POINT_ROUNDING = 1e-6
+# Timestamps are exact, so this only has to absorb the rounding of sums of seconds.
+_ELAPSED_ROUNDING = 1e-13
 _LARGEST_DIVISOR = 64  # of the shortest cell, in the search for a common unit
 _LARGEST_MEAN_WEIGHT = 256  # the budget, and so the DP's table, grows in proportion
 # Where the widths have no common length, the mean cell gets this weight.
@@ -68,6 +70,11 @@ class Grid:
         merged = self._rounded(edges, self.length / len(starts), self.tolerance)
         origin = np.append(starts, self.cells)
         return replace(merged, origin=origin if self.origin is None else self.origin[origin])
+
+    def in_seconds(self, elapsed: Floats) -> "Grid":
+        """For a grid whose edges count periods, which have the seconds `elapsed` at theirs."""
+        edges = np.interp(self.edges, np.arange(len(elapsed)), elapsed)
+        return replace(self, edges=edges, tolerance=_ELAPSED_ROUNDING * edges[-1])
 
     def first_edge_from(self, time: Floats) -> Ints:
         """The first edge at or after `time`, or the last edge."""

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 
 from ..continuous.transcription import Kept
 from ..errors import ModelError
+from ..modelling.cells import cells_of
 from ..runtime.compiled import Ints
 from ..simulation import structure
 from ..tape import opcodes as op
@@ -62,6 +63,7 @@ class Equations:
         return (
             self.survey.is_same(survey)
             and are_identical(self._named_bodies, [named.args[0] for named in self._named])
+            and self.layout.has_same_signals()
             and all(variable.fixed for variable in self.layout.fixed)
             and not any(variable.fixed for variable in self.layout.variables)
         )
@@ -83,6 +85,17 @@ class Equations:
                         "Write it with smooth functions, abs or Expr_if, or as a Python callback."
                     ) from None
             raise
+
+    def control_name(self, slot: int) -> str:
+        """What the user calls the entry of a control, or the start or stop, in `slot`."""
+        layout = self.layout
+        for index, port in enumerate(self.survey.ports):
+            if slot in layout.port_slots[index]:
+                return str(port.variables[np.argmax(layout.port_slots[index] == slot)].name)
+            for cell, column in np.argwhere(layout.signal_slots[index] == slot).tolist():
+                kind = "started" if layout.signals[index][column].is_start else "stopped"
+                return f"{port.block.name}.{kind}({cells_of(port.time).starts[cell]})"
+        raise AssertionError("the slot is a control's")
 
     def row_using(self, slot: int) -> Any:
         """The first component that reads a leaf."""

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import ModelError
+from ..modelling.signals import signals_of
+from ..problem.lowering import Signal
 from ..runtime.compiled import Floats, Ints
 from .reader import Graph, Leaves
 from .survey import Port
@@ -13,7 +15,10 @@ PARTS = 2  # of a penalty: the total variation, and the sum of the switch costs
 
 
 class Timeline(NamedTuple):
-    """The ports that share a grid; `slots` has a row per cell and a column per component."""
+    """The ports that share a grid; `slots` has a row per cell and a column per component.
+
+    The components of a port are those of its `u`, and then its signals.
+    """
 
     ports: list[int]
     edges: Floats
@@ -24,6 +29,7 @@ class Layout:
     """The slots, in order: zero, controls, unknowns, parts of the penalties, inputs, numbers.
 
     `inputs` are the fixed variables and the parameters, whose values each solve reads anew.
+    `signals` has, for each port, the kinds of start and stop that the model uses.
     """
 
     def __init__(self, graph: Graph, ports: list[Port]) -> None:
@@ -31,7 +37,26 @@ class Layout:
         self.timelines: list[Timeline] = []
         self.port_slots: list[Ints] = [np.empty(0, int)] * len(ports)
         self.size = 1
+        port_of = {id(port.block): index for index, port in enumerate(ports)}
+        self._switched = graph.signals.objects
+        self._meanings = signals_of(self._switched)
+        used: list[set[Signal]] = [set() for _ in ports]
+        for term, signal in zip(self._switched, self._meanings, strict=True):
+            if id(term.block) not in port_of:
+                raise ModelError(
+                    f"{term} is used, but {term.block.name} is not an active part of the model "
+                    "being solved. Activate it, or remove the term."
+                )
+            used[port_of[id(term.block)]].add(signal)
+        self.signals = [sorted(signals) for signals in used]
+        self.signal_slots: list[Ints] = [np.empty(0, int)] * len(ports)
         self._place_controls(ports)
+        for node, term, signal in zip(*graph.signals, self._meanings, strict=True):
+            if (cell := term.cell()) is not None:
+                port = port_of[id(term.block)]
+                self.slot_of_node[node] = self.signal_slots[port][
+                    cell, self.signals[port].index(signal)
+                ]
         self.controls = slice(1, self.size)
 
         slot_of = {
@@ -45,7 +70,6 @@ class Layout:
         self.unknowns = self._place(self.variables, slot_of)
         self.variations = slice(self.size, self.size + PARTS * len(ports))
         self.size = self.variations.stop
-        port_of = {id(port.block): index for index, port in enumerate(ports)}
         self.parameters = _distinct(graph.parameters)
         self.inputs = self._place(self.fixed + self.parameters, slot_of)
         for leaves in (graph.variables, graph.parameters):
@@ -65,16 +89,23 @@ class Layout:
         self.slot_of_node[graph.numbers.nodes] = self.size + index[1:]
         self.size += len(self.numbers)
 
+    def has_same_signals(self) -> bool:
+        """Whether each `after` that is a Param still has its value."""
+        return signals_of(self._switched) == self._meanings
+
     def _place_controls(self, ports: list[Port]) -> None:
         by_grid: dict[bytes, list[int]] = {}
         for index, port in enumerate(ports):
             by_grid.setdefault(port.edges.tobytes(), []).append(index)
         for members in by_grid.values():
             edges = ports[members[0]].edges
-            stops = np.cumsum([ports[member].width for member in members])
+            stops = np.cumsum(
+                [ports[member].width + len(self.signals[member]) for member in members]
+            )
             slots = self.size + np.arange((len(edges) - 1) * stops[-1]).reshape(-1, stops[-1])
             for member, columns in zip(members, np.split(slots, stops[:-1], axis=1), strict=True):
-                self.port_slots[member] = columns[ports[member].cells].ravel()
+                own, self.signal_slots[member] = np.hsplit(columns, [ports[member].width])
+                self.port_slots[member] = own[ports[member].cells].ravel()
             self.timelines.append(Timeline(members, edges, slots))
             self.size += slots.size
 

@@ -9,10 +9,14 @@ from ..errors import ModelError
 from ..modelling.block import TVControlData
 from ..modelling.cells import Cells
 from ..modelling.declaration import INTEGRALITY
+from ..modelling.signals import with_clock
 from ..problem.control import Control
+from ..problem.grid import Grid
+from ..problem.lowering import lowered
 from ..runtime.compiled import Bools, Ints
 from ..subproblem.problem import NO_LEVEL
 from .data import read_bounds
+from .equations import Equations
 from .survey import Port
 
 
@@ -30,6 +34,20 @@ def control_of(port: Port) -> Control:
     control = port.block._control()
     allowed = _allowed(port, control.levels)
     return control if allowed.all() else replace(control, allowed=allowed)
+
+
+def with_signals(
+    equations: Equations, controls: list[Control], paths: list[Ints]
+) -> tuple[list[Control], list[Ints]]:
+    """The controls as the methods need them, with a column for each signal, and their starts."""
+    controls, paths = controls.copy(), paths.copy()
+    for timeline in equations.layout.timelines:
+        grid = Grid.from_edges(timeline.edges)
+        for port in timeline.ports:
+            signals = equations.layout.signals[port]
+            controls[port] = lowered(with_clock(controls[port], signals), grid, signals)
+            paths[port] = controls[port].completed(paths[port][None])[0]
+    return controls, paths
 
 
 def _allowed(port: Port, levels: Ints) -> Bools:

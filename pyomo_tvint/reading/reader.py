@@ -15,6 +15,7 @@ from pyomo.core.expr import relational_expr as relational
 from pyomo.core.expr.base import NPV_Mixin
 from pyomo.core.expr.numvalue import NonNumericValue
 
+from ..modelling.signals import Switched
 from ..modelling.terms import BreaksRules, Functional, TotalVariation
 from ..runtime.compiled import Ints
 from ..tape import opcodes as op
@@ -22,7 +23,7 @@ from ..tape.callbacks import Callback
 from .external import ExternalCallback, Number, template_of
 
 # What the pass must do with a node, if it is not to emit an opcode and go on to the arguments.
-_NUMBER, _VARIABLE, _PARAMETER, _VARIATION, _NAMED, _SPECIAL = range(-8, -2)
+_NUMBER, _VARIABLE, _PARAMETER, _VARIATION, _SIGNAL, _NAMED, _SPECIAL = range(-9, -2)
 
 _LONGEST_TERM = 4  # summands; more of them are likely to belong to different times
 
@@ -67,6 +68,7 @@ class Graph(NamedTuple):
     variables: Leaves
     parameters: Leaves
     variations: Leaves
+    signals: Leaves
     named: list[Any]
     callbacks: list[Callback]
 
@@ -122,18 +124,30 @@ def read(roots: Sequence[Operation]) -> Graph:
     again, original = np.array(repeats, np.int64).reshape(-1, 2).T
     first[again], count[again] = first[original], 1
     leaves = []
-    for kind in (_NUMBER, _VARIABLE, _PARAMETER, _VARIATION):
+    for kind in (_NUMBER, _VARIABLE, _PARAMETER, _VARIATION, _SIGNAL):
         places = np.flatnonzero(opcode == kind)
         leaves.append(Leaves(places, [nodes[place] for place in places.tolist()]))
         opcode[places] = op.LEAF
-    numbers, variables, parameters, variations = leaves
+    numbers, variables, parameters, variations, signals = leaves
     for term in variations.objects:
         if term.is_substituted:
             name = term.block.name
             raise Unsupported(f"{name}.tv with other terms substituted for {name}.u")
+    for term in signals.objects:
+        if term.is_substituted:
+            raise Unsupported(f"{term} with other terms substituted for {term.block.name}.u")
     named = [nodes[place] for place in first_use.values()]
     return Graph(
-        opcode, first, count, numbers, variables, parameters, variations, named, translate.callbacks
+        opcode,
+        first,
+        count,
+        numbers,
+        variables,
+        parameters,
+        variations,
+        signals,
+        named,
+        translate.callbacks,
     )
 
 
@@ -153,6 +167,8 @@ def _classify(node: Any) -> int:
         return _NAMED
     if isinstance(node, TotalVariation):
         return _VARIATION
+    if isinstance(node, Switched):
+        return _SIGNAL
     return next((code for base, code in _OPERATORS.items() if isinstance(node, base)), _SPECIAL)
 
 

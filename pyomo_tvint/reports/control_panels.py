@@ -100,7 +100,9 @@ def gradients_of(model: Any) -> dict[str, Floats]:
             widths = [instance.controls[port].levels.shape[1] for port in timeline.ports]
             parts = np.split(gradient, np.cumsum(widths)[:-1], axis=1)
             for port, part in zip(timeline.ports, parts, strict=True):
-                gradients[instance.blocks[port].name] = part
+                gradients[instance.blocks[port].name] = part[
+                    :, : instance.controls[port].own_columns
+                ]
     except ModelError:
         return {}
     return gradients

@@ -12,6 +12,7 @@ from ..modelling.declaration import RULES, Declaration, blaming, sorted_levels
 from ..modelling.labels import elapsed_at, is_timestamp, period_labels, warn_of_gaps
 from ..modelling.quantities import number
 from ..problem.grid import Grid
+from ..problem.lowering import lowered
 from ..problem.problem import Problem
 from ..problem.sizes import require_room
 from ..runtime.clock import Clock
@@ -86,19 +87,28 @@ def minimize(
     with blaming("u0"):
         start = declaration.path(u0, labels)
     with blaming("minimize"):
-        times, elapsed = _times(edges, len(start))
+        times, elapsed, stamps = _times(edges, len(start))
 
     shape = declaration.levels[start].shape
     model = FunctionModel(ArrayFunction(fun, "fun", shape), int(np.prod(shape)))
-    control = declaration.control("u", labels, elapsed)
+    control, grid = (
+        declaration.control("u", labels or stamps, elapsed, times),
+        Grid.from_edges(times),
+    )
+    control = lowered(control, grid)
     require_room([control], len(start), settings.memory_limit)
-    problem = Problem(model, [control], Grid.from_edges(times))
+    problem = Problem(model, [control], grid)
     outcome = solve_problem(
-        problem, start[:, None], settings, clock, Log(chosen.tee), chosen.executor
+        problem,
+        problem.completed(start[None, :, None])[0],
+        settings,
+        clock,
+        Log(chosen.tee),
+        chosen.executor,
     )
     best = outcome.iterate
     return OptimizeResult(
-        x=declaration.levels[start if best is None else best.schedule[:, 0]],
+        x=declaration.levels[start if best is None else control.own_path(best.schedule[:, 0])],
         fun=np.nan if best is None else best.objective,
         F=np.nan if best is None else best.smooth,
         TV=np.nan if best is None else problem.variation(best.schedule),
@@ -110,17 +120,17 @@ def minimize(
     )
 
 
-def _times(edges: Any, cells: int) -> tuple[Floats, Floats | None]:
-    """The edges in the unit of plain durations, and in seconds if they are timestamps."""
+def _times(edges: Any, cells: int) -> tuple[Floats, Floats | None, list[Any] | None]:
+    """The edges in the unit of plain durations, and timestamps as seconds and as labels."""
     if edges is None:
-        return np.arange(cells + 1.0), None
+        return np.arange(cells + 1.0), None, None
     expected = f"edges must be {cells + 1} increasing times, one more than u0 has."
     given = list(edges) if np.iterable(edges) and not isinstance(edges, Set | Mapping) else []
     if len(given) != cells + 1:
         raise ValueError(expected)
     if is_timestamp(given[0]):
-        return np.arange(cells + 1.0), elapsed_at(given, "edges")
+        return np.arange(cells + 1.0), elapsed_at(given, "edges"), given[:-1]
     times = np.array([t if isinstance(t, float) else number(t, "each of the edges") for t in given])
     if not (np.isfinite(times).all() and np.all(np.diff(times) > 0)):
         raise ValueError(expected)
-    return times, None
+    return times, None, None

@@ -10,6 +10,7 @@ from ..methods.relaxation.rounding import Rounding
 from ..modelling.arguments import stored
 from ..modelling.declaration import RULES, Declaration, blaming, real_array, sorted_levels
 from ..problem.grid import Grid
+from ..problem.lowering import lowered
 from ..runtime.compiled import Ints
 from ..subproblem import Limits
 
@@ -53,9 +54,10 @@ def round_relaxed(relaxed: ArrayLike, levels: Any, **rules: Any) -> Ints:
             cell = np.argwhere(~np.isfinite(values))[0, 0]
             raise ValueError(f"relaxed[{cell}] is NaN or infinite.")
     grid = Grid.from_edges(np.arange(len(values) + 1.0))
-    switching = declaration.control("round_relaxed").switching(grid)
+    control = lowered(declaration.control("round_relaxed", edges=grid.edges), grid)
+    switching = control.switching(grid)
     rows = values.reshape(len(values), -1)
-    path = Rounding(rows, declaration.rows, grid.weights, switching, None, Limits()).closest()
+    path = Rounding(rows, control.levels, grid.weights, switching, None, Limits()).closest()
     if path is None:
         raise ModelError(f"round_relaxed: no schedule obeys {declaration.describe_rules()}.")
-    return declaration.levels[path]
+    return declaration.levels[control.own_path(path)]

@@ -7,7 +7,8 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
-from support import SCHEMES, discretize, global_optimum, priced, snapshot, solve, solved
+from rule_support import obeys, paid
+from support import SCHEMES, discretize, global_optimum, priced, snapshot, solve, solved, variation
 
 from pyomo_tvint import ModelError, TVControl
 
@@ -93,3 +94,59 @@ def test_an_objective_that_is_summed_in_place_from_the_penalty(part, optimum):
         cost += price * m.c.u[t]
     m.cost = pyo.Objective(expr=cost)
     assert global_optimum(m) == pytest.approx(optimum)
+
+
+@pytest.mark.parametrize("levels", [[0, 2, 3, 4, 5, 9], [-4, -2, 0, 2, 4, 6]])
+def test_many_levels_equal_enumeration_in_each_smaller_form(levels):
+    random, others = np.random.default_rng(0), [level for level in levels if level]
+    paths = list(itertools.product(levels, repeat=4))
+    costs = [
+        None,
+        {(0, level): 0.7 for level in others},
+        {(0, level): 0.3 * abs(level) for level in others} | {(level, 0): 0.4 for level in others},
+    ]
+    all_rules = [{}, {"min_dwell": {0: 2}}, {"min_dwell": 2}, {"max_switches": 1}, {"max_dwell": 2}]
+    for beta, switch_cost, rules in itertools.product([0, 0.2], costs, all_rules):
+        rules = rules | {"previous": random.choice(levels), "switch_cost": switch_cost}
+        slopes = random.normal(size=4)
+        m = priced(slopes, levels=levels, beta=beta, **rules)
+        m.total = pyo.Constraint(expr=sum((-1) ** t * m.c.u[t] for t in m.t) == 2)
+        admitted = (u for u in paths if u[1] + u[3] - u[0] - u[2] == 2)
+        values = [
+            slopes @ u + paid(u, beta, **rules) for u in admitted if obeys(u, [1] * 4, **rules)
+        ]
+        assert global_optimum(m) == pytest.approx(min(values, default=None), abs=1e-6)
+        if values:
+            assert solved(m, rel_gap=0) == pytest.approx(min(values), abs=1e-6)
+
+
+@pytest.mark.parametrize(("rules", "most"), [({}, 6), ({"min_dwell": 2}, 150)])
+def test_a_cost_for_starts_alone_needs_no_arc_for_each_pair(rules, most):
+    levels = [0, *range(6, 35)]
+    m = priced([-1, 1, -1], levels=levels, switch_cost={(0, a): 2 for a in levels[1:]}, **rules)
+    pyo.TransformationFactory("tvint.mip").apply_to(m)
+    assert m.nvariables() <= 3 * most
+    pyo.SolverFactory("highs").solve(m)
+    assert pyo.value(m.c.tv) == pytest.approx(variation(m.c.trajectory()))
+
+
+def test_many_levels_keep_an_exact_variation_where_it_is_not_minimized():
+    m = priced([0, 0, 0], levels=range(7), beta=1)
+    m.cost.sense = pyo.maximize
+    assert global_optimum(m) == pytest.approx(12)
+    m.cost.sense = pyo.minimize
+    m.cost.expr += sum(m.c.u.values())
+    m.busy = pyo.Constraint(expr=m.c.tv >= 4)
+    assert global_optimum(m) == pytest.approx(6)
+
+
+def test_params_that_are_equal_today_may_differ_tomorrow():
+    m = pyo.ConcreteModel()
+    m.start = pyo.Param(range(1, 6), initialize=9, mutable=True)
+    costs = {(0, level): 1 * m.start[level] + 1 for level in range(1, 6)}
+    m.c = TVControl(time=range(1), levels=range(6), previous=0, switch_cost=costs)
+    m.cost = pyo.Objective(expr=m.c.penalty - m.c.u[0])
+    pyo.TransformationFactory("tvint.mip").apply_to(m)
+    m.start[3] = 0
+    pyo.SolverFactory("highs").solve(m)
+    assert pyo.value(m.cost) == pytest.approx(-2)
