@@ -86,7 +86,7 @@ class Run(Evaluator):
         self.is_binding = problem.model.is_elastic
         self.has_rounded = self.has_searched = False
         self.polished: Iterate | None = None
-        self.bound, self.detail = -np.inf, ""
+        self.bound, self.detail = settings.bound, ""
         self._refuted = -np.inf
         self.relaxed: float | None = None
         self._gained_at, self._patience, self._deadline = 0.0, np.inf, np.inf

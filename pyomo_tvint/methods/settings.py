@@ -15,7 +15,8 @@ GOOD_GAP = 4.5e-3  # a proved gap that is below the error of any plant's data
 class Settings:
     """The options that reach the methods; `solvers.options` declares and describes them.
 
-    `relax` is None where the plan decides.
+    `relax` is None where the plan decides. `recursion` is whether a linear model may be solved as
+    a whole, and `bound` what that has proved before a run begins.
     """
 
     method: str
@@ -30,6 +31,9 @@ class Settings:
     threads: int | None
     relax: bool | None
     rel_gap: float | None
+    recursion: bool = True
+    cross_check: bool = False
+    bound: float = -math.inf
 
 
 class Iteration(NamedTuple):

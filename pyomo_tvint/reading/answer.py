@@ -6,6 +6,7 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pyomo.core.expr import RangedExpression, is_potentially_variable
 
 from ..runtime.compiled import Floats
@@ -128,13 +129,13 @@ class Duals(NamedTuple):
 
     survey: Survey
     rows: list[Row]
-    multipliers: Floats
+    multipliers: ArrayLike
 
     def by_constraint(self) -> dict[Any, float]:
         """As Pyomo has them: the derivative of the objective by the bound of each constraint."""
         relations = dict(zip(self.survey.constraints, self.survey.relations, strict=True))
         duals: dict[Any, float] = {}
-        for row, multiplier in zip(self.rows, self.multipliers.tolist(), strict=False):
+        for row, multiplier in zip(self.rows, np.asarray(self.multipliers).tolist(), strict=False):
             is_reversed = _is_body_second(relations[row.constraint], *row.residual.args)
             change = self.survey.sign * (multiplier if is_reversed else -multiplier)
             duals[row.constraint] = duals.get(row.constraint, 0.0) + change

@@ -1,4 +1,4 @@
-"""The Bellman recursion against HiGHS, on the subproblems of one model."""
+"""The Bellman recursion against HiGHS: on a model's subproblems, and on all of a linear one."""
 
 import math
 import time
@@ -12,6 +12,7 @@ from ..reading.instance import Instance
 from ..runtime.clock import Clock
 from ..runtime.compiled import Ints
 from ..runtime.progress import progress_bar
+from ..solvers.exactly import by_highs, by_recursion, contradict
 from ..solvers.log import Log
 from ..solvers.options import Options, method_named
 from ..solvers.solving import solve_instance
@@ -40,6 +41,22 @@ class WholeRun(NamedTuple):
     status: str
 
 
+class WholeSolve(NamedTuple):
+    """The best J, which is infinite if there is none, and the proved bound."""
+
+    J: float
+    bound: float
+    time: float
+
+
+class WholeModel(NamedTuple):
+    """A linear model by the recursion and by HiGHS. They `agree` if no J beats a bound."""
+
+    dp: WholeSolve
+    milp: WholeSolve
+    agree: bool
+
+
 @dataclass(frozen=True)
 class Comparison:
     """The report of `compare`. Times are in seconds and leave compilation out."""
@@ -47,11 +64,14 @@ class Comparison:
     subproblems: list[Pair]
     dp: WholeRun
     milp: WholeRun
+    whole_model: WholeModel | None = None
 
     @property
     def agree(self) -> bool:
-        """Whether there were subproblems, and both back ends found the same value for each."""
-        return bool(self.subproblems) and all(pair.agree for pair in self.subproblems)
+        """Whether anything was solved both ways, and the back ends agree on all of it."""
+        verdicts = [pair.agree for pair in self.subproblems]
+        verdicts += [self.whole_model.agree] if self.whole_model else []
+        return bool(verdicts) and all(verdicts)
 
     @property
     def max_difference(self) -> float:
@@ -75,7 +95,10 @@ class Comparison:
         return comparison_figure(self)
 
     def __str__(self) -> str:
-        verdict = "agree" if self.agree else "DISAGREE" if self.subproblems else "were not compared"
+        is_same = all(pair.agree for pair in self.subproblems)
+        verdict = (
+            "were not compared" if not self.subproblems else "agree" if is_same else "DISAGREE"
+        )
         lines = [
             f"Identical subproblems: {len(self.subproblems)}; the back ends {verdict}",
             f"  largest difference in optimal value  {self.max_difference:.2e}",
@@ -89,6 +112,11 @@ class Comparison:
                 f"  {name:<8}{run.J:>16.8g}{run.F:>16.8g}{run.TV:>8.6g}{run.iterations:>12}"
                 f"{run.time:>10.3f}  {run.status}"
             )
+        if whole := self.whole_model:
+            verdict = "they agree" if whole.agree else "they DISAGREE"
+            lines.append(f"Whole model{'J':>15}{'bound':>16}{'time (s)':>10}  {verdict}")
+            for name, (value, bound, seconds) in (("DP", whole.dp), ("MILP", whole.milp)):
+                lines.append(f"  {name:<8}{value:>16.8g}{bound:>16.8g}{seconds:>10.3f}")
         return "\n".join(lines)
 
     __repr__ = __str__
@@ -148,13 +176,20 @@ def compare(model: Any, *, method: str = "tvint_tr", **options: Any) -> Comparis
     -------
     Comparison
         Printable, with ``agree``, ``max_difference``, ``dp_time``, ``milp_time``, ``speedup``, the
-        ``subproblems``, and the whole runs ``dp`` and ``milp``.
+        ``subproblems``, and the whole runs ``dp`` and ``milp``. If the recursion solves the whole
+        model, ``whole_model`` sets it beside HiGHS on the whole MILP, whose work is limited.
     """
     chosen = Options().with_values(options)
     if chosen.executor is not None:
         raise ValueError("compare times both back ends in this process; leave out executor.")
     instance = Instance(model, chosen.tolerances())
-    settings = replace(chosen.settings(method_named(method)), backend=Bellman, threads=1)
+    settings = replace(
+        chosen.settings(method_named(method)),
+        backend=Bellman,
+        threads=1,
+        recursion=True,
+        cross_check=False,
+    )
 
     def whole_run(settings: Settings, log: Log) -> WholeRun:
         clock = Clock(chosen.time_limit)
@@ -177,9 +212,29 @@ def compare(model: Any, *, method: str = "tvint_tr", **options: Any) -> Comparis
             recorded.append(_RecordedMilp(problem, limits, advance))
             return recorded[-1]
 
-        milp = whole_run(replace(settings, backend=recording), Log(chosen.tee, instance.sign))
+        milp = whole_run(
+            replace(settings, backend=recording, recursion=False), Log(chosen.tee, instance.sign)
+        )
         if not recorded:  # a fleet is decomposed, and only the published method poses subproblems
-            whole_run(replace(settings, backend=recording, refine=False, polish=False), Log([]))
+            plain = replace(settings, backend=recording, refine=False, polish=False)
+            whole_run(replace(plain, recursion=False), Log([]))
     for record in recorded:
         record.replay()
-    return Comparison([pair for record in recorded for pair in record.replay()], dp, milp)
+    pairs = [pair for record in recorded for pair in record.replay()]
+    return Comparison(pairs, dp, milp, _whole_model(instance, settings, chosen.time_limit))
+
+
+def _whole_model(
+    instance: Instance, settings: Settings, time_limit: float | None
+) -> WholeModel | None:
+    clock = Clock(time_limit)
+    found, dp_time = by_recursion(instance, settings, clock, Log([])), clock.elapsed
+    if found is None or found.outcome.iterate is None or found.outcome.bound is None:
+        return None
+    ours, clock = (found.outcome.iterate.objective, found.outcome.bound), Clock(time_limit)
+    peer, sign = by_highs(instance, clock), instance.sign
+    return WholeModel(
+        dp=WholeSolve(sign * ours[0], sign * ours[1], dp_time),
+        milp=WholeSolve(sign * peer.objective, sign * peer.bound, clock.elapsed),
+        agree=not contradict(*ours, peer, instance.transcription.steepness),
+    )

@@ -62,7 +62,7 @@ def _executor(value: Any) -> Any:
 
 _OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "subproblem": ("dp", In(list(BACKENDS)), "The back end: 'dp' (Bellman) or 'milp' (HiGHS)."),
-    "cross_check": (False, Bool, "Solve each subproblem both ways, and raise if they differ."),
+    "cross_check": (False, Bool, "Check the DP against HiGHS, and raise if they differ."),
     "radius": (None, _positive, "The initial trust-region radius, an L1 norm over time."),
     "max_iter": (None, _whole(0), "The most accepted steps of each start."),
     "refine": (True, Bool, "Solve on merged cells first."),
@@ -133,6 +133,8 @@ class Options(SolverConfig):
             threads=self.threads,
             relax=None if self.relax == "auto" else self.relax,
             rel_gap=self.rel_gap,
+            recursion=self.subproblem == "dp",
+            cross_check=self.cross_check,
         )
 
     def _backend(self) -> Backend:

@@ -1,16 +1,16 @@
 """A whole solve of a Pyomo model, short of loading the answer."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..continuous.conflict import describe_widest
 from ..continuous.transcription import ROUNDING, Transcription
 from ..methods import multistart
-from ..methods.grids import Grids
+from ..methods.grids import Grids, Solved
 from ..methods.settings import Iteration, Outcome, Settings, is_refuted, relative_gap
 from ..problem.problem import Problem
 from ..problem.sizes import require_room
@@ -21,6 +21,7 @@ from ..reading.reduced import SparePointError
 from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
 from ..runtime.status import Status, Stop
+from .exactly import by_recursion
 from .log import Log, in_users_sense, logger
 
 _VIOLATIONS_SHOWN = 5
@@ -43,7 +44,7 @@ class Solution:
     status: Status
     detail: str = ""
     slots: Floats | None = None
-    dual: Floats | None = None
+    dual: ArrayLike | None = None
     J: float | None = None
     F: float | None = None
     TV: float | None = None
@@ -101,8 +102,7 @@ def solve_instance(
         require_room(controls, len(timeline.slots), settings.memory_limit)
     if crossed := crossed_bounds(instance.data):
         return Solution(Status.INFEASIBLE, crossed)
-    solve_one = partial(solve_problem, settings=settings, clock=clock, log=log, executor=executor)
-    attempt = partial(_attempt, instance, solve_one, settings, clock, log)
+    attempt = partial(_attempt, instance, settings, clock, log, executor)
     try:
         solution = attempt()
     except SparePointError:
@@ -145,20 +145,46 @@ def _missed_gap(instance: Instance, solution: Solution, wanted: float) -> str:
     return f"rel_gap was not reached within HiGHS's tolerances. {reason}"
 
 
-def _attempt(
+def _search(
     instance: Instance,
-    solve_one: Callable[..., Outcome],
+    known: Outcome | None,
     settings: Settings,
     clock: Clock,
     log: Log,
+    executor: Any,
+) -> Solved:
+    """All other methods, from what the recursion has left if that is `known`."""
+    start, bound = instance.start, -np.inf if known is None or known.bound is None else known.bound
+    if known is not None and known.iterate is not None:
+        start = [known.iterate.schedule]
+    # A model that is proved infeasible is still searched, for the schedule that comes closest.
+    settings = replace(settings, bound=bound if bound < np.inf else -np.inf)
+    solve_one = partial(solve_problem, settings=settings, clock=clock, log=log, executor=executor)
+    solved = Grids(instance.transcription, instance.problem, solve_one, settings, clock).solve(
+        start
+    )
+    if bound == np.inf:
+        solved.outcome.bound = bound
+        if solved.outcome.status is Status.LOCALLY_INFEASIBLE:
+            solved.outcome.status = Status.INFEASIBLE
+    return solved
+
+
+def _attempt(
+    instance: Instance, settings: Settings, clock: Clock, log: Log, executor: Any
 ) -> Solution:
     try:
         with clock.catching_interrupts(), clock.heeded():
             if decisions := instance.describe_decisions():
                 log.write(f"Decisions beside the controls: {decisions}")
-            grids = Grids(instance.transcription, instance.problem, solve_one, settings, clock)
             with log.showing_progress():
-                schedules, outcome = grids.solve(instance.start)
+                exact = by_recursion(instance, settings, clock, log)
+                if exact is not None and exact.is_final:
+                    outcome = exact.outcome
+                    schedules = [outcome.iterate.schedule] if outcome.iterate else []
+                else:
+                    known, exact = exact and exact.outcome, None
+                    schedules, outcome = _search(instance, known, settings, clock, log, executor)
     except Stop as stop:
         return Solution(stop.status, stop.detail)
     sign, iterate = instance.sign, outcome.iterate
@@ -176,6 +202,8 @@ def _attempt(
         return solution
 
     solution.slots, solution.dual = instance.slots(schedules, iterate.primal), iterate.dual
+    if exact is not None:
+        solution.dual = exact.multipliers
     if not instance.has_decisions:
         is_final = outcome.status is Status.LOCALLY_INFEASIBLE
         check_surplus(instance.reduced, solution.slots, instance.rounding(solution.slots), is_final)

@@ -13,9 +13,12 @@ from ...runtime.threads import Mapper, mapping_on
 from ...runtime.workers import Workers
 from ..run import Run
 from ..settings import GOOD_GAP
+from ..structure.stages import Infeasible, Unsuited
 from ..through_time.slacks import Slacks, slacks_of
+from .beam_pricing import BeamPricing, courses_of
 from .columns import Columns
 from .diving import Diver
+from .exact_pricing import ExactPricing
 from .master import Schedule
 from .pricing import Pricing
 from .structure import SHARED, Fleet
@@ -26,6 +29,7 @@ _FREED_SHARE = 0.4  # of the units, for the next dive: enough to reach into ever
 # About one dive in three gains. Cheap ones go on for some work after the last gain in any case.
 _FRUITLESS_ROUNDS, _PATIENCE = 2, 2e9
 _HOPELESS_ROUNDS = 8  # without a gain, while no dive has been feasible
+_PENALTY = 0.1  # times the model's, since the multipliers of shared rows gather no later cells
 _FAIR_GAP = 0.03  # about what the bound of a fleet loses
 _MOST_ROUNDS, _MOST_WORK = 40, 6e10
 
@@ -33,20 +37,38 @@ _MOST_ROUNDS, _MOST_WORK = 40, 6e10
 def decompose(run: Run, best: Iterate) -> None:
     problem, fleet, whole = run.equations, run.fleet, run.equations.whole
     assert fleet is not None
-    slacks = slacks_of(problem, fleet.unit_of_column != SHARED)
+    penalties = _PENALTY * whole.prices
+    if whole.is_linear and _search_exactly(run, fleet, penalties):
+        return
+    is_owned = fleet.unit_of_column != SHARED
+    slacks = slacks_of(problem, is_owned)
     if slacks.leaves_decisions and not whole.is_linear:
         return
     for reference in _references(run, slacks):
         reference[slacks.columns] = whole.lower[slacks.columns]
         linear = LinearProgram.of(whole, None if whole.is_linear else reference)
-        pricing = Pricing.of(problem, fleet, linear, slacks, reference)
-        if pricing is None:
+        courses = courses_of(problem, fleet, slacks, reference)
+        if courses is None:
             return
-        run.is_binding = True
-        # Setpoints and held decisions leave the other phases something to gain.
-        run.has_searched = _search(run, fleet, linear, pricing) and not slacks.leaves_decisions
-        if not pricing.holds_decisions or run.gap() < _FAIR_GAP or run.bound == np.inf:
+        pricing = BeamPricing(problem, fleet, linear, courses, reference, penalties)
+        # Decisions that are held leave the other phases something to gain.
+        is_found = _search(run, fleet, linear, penalties, pricing)
+        run.has_searched = is_found and not slacks.leaves_decisions
+        if run.gap() < _FAIR_GAP or run.bound == np.inf:
             return
+
+
+def _search_exactly(run: Run, fleet: Fleet, penalties: Floats) -> bool:
+    """Whether the recursion has settled what a decomposition can."""
+    problem, shared = run.equations, penalties[fleet.unit_of_row == SHARED]
+    try:
+        pricing = ExactPricing(
+            problem, fleet, shared, lambda: run.linear_relaxation.primal, run.limits, run.clock
+        )
+        run.has_searched = _search(run, fleet, LinearProgram.of(problem.whole), penalties, pricing)
+    except (Unsuited, Infeasible):  # the other phases name the rows that conflict
+        return False
+    return run.has_searched or not pricing.is_restricted
 
 
 def _references(run: Run, slacks: Slacks) -> Iterator[Floats]:
@@ -63,14 +85,17 @@ def _references(run: Run, slacks: Slacks) -> Iterator[Floats]:
         yield relaxed[: len(reference)].copy()
 
 
-def _search(run: Run, fleet: Fleet, linear: LinearProgram, pricing: Pricing) -> bool:
+def _search(
+    run: Run, fleet: Fleet, linear: LinearProgram, penalties: Floats, pricing: Pricing
+) -> bool:
     """Whether it finds a feasible schedule."""
+    run.is_binding = True
     with ExitStack() as stack:
         here = stack.enter_context(mapping_on(run.settings.threads))
-        price: Mapper = partial(here, partial(pricing, clock=run.clock))
+        price: Mapper = partial(here, partial(pricing.job, clock=run.clock))
         if run.executor is not None:
-            price = stack.enter_context(Workers(pricing, run.clock, run.executor)).map
-        columns = Columns(run, fleet, linear, pricing, price, here)
+            price = stack.enter_context(Workers(pricing.job, run.clock, run.executor)).map
+        columns = Columns(run, fleet, linear, penalties, pricing, price, here)
         if not columns.converge():
             return False
         if run.equations.whole.is_linear:
@@ -81,7 +106,7 @@ def _search(run: Run, fleet: Fleet, linear: LinearProgram, pricing: Pricing) -> 
 def _prove(run: Run, columns: Columns) -> None:
     master = columns.master
     if not columns.proves_infeasibility():
-        return run.prove(columns.bound(master.prices))
+        return run.prove(columns.bound(columns.best_prices))
     run.prove(np.inf)
     name = run.equations.whole.names.row(int(master.rows[np.abs(master.prices).argmax()]))
     run.detail = f"With whole levels, the units need more than shared limits such as {name} allow."

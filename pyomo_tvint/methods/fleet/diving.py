@@ -9,10 +9,10 @@ from ...runtime.compiled import Bools, Floats, Ints
 from ..equation_problem import EquationProblem
 from .columns import Columns
 from .master import Schedule
+from .pricing import UNBOUNDED, Room
 from .structure import Fleet
 
 _DIVE_ROUNDS = 3  # of pricing after each fixing; the first brings most of the gain
-_UNBOUNDED = -1e30  # stands for -inf, which would give NaN in differences
 
 
 class Diver:
@@ -26,15 +26,14 @@ class Diver:
         self._columns = columns = root.fork()
         self._master, whole = columns.master, problem.whole
         self._fixed = np.full(len(fleet.members), -1)
-        self._sides = sparse.vstack([columns.shared, -columns.shared], "csc")
-        entries = self._sides.tocoo()
+        shared = columns.linear.matrix[self._master.rows]
+        entries = sparse.vstack([shared, -shared], "coo")
         ends = np.where(entries.data > 0, whole.lower[entries.col], whole.upper[entries.col])
         places = fleet.unit_of_column[entries.col], entries.row
         # The least that each unit, and last the shared columns, can put on each side of a row.
-        self._least = np.zeros((len(fleet.members) + 1, self._sides.shape[0]))
+        self._least = np.zeros((len(fleet.members) + 1, entries.shape[0]))
         np.add.at(self._least, places, entries.data * ends)
-        self._least = self._least.clip(_UNBOUNDED)
-        self._added = [self._added_loads(unit) for unit in range(len(fleet.members))]
+        self._least = self._least.clip(UNBOUNDED)
 
     @property
     def value(self) -> float:
@@ -80,7 +79,7 @@ class Diver:
         loads = np.array([master.loads[k] for k in schedules]).reshape(len(schedules), -1)
         least = self._least[[master.units[k] for k in schedules]]
         return np.all(
-            (np.hstack([loads, -loads]) - least <= self._room()) | (least <= _UNBOUNDED), axis=1
+            (np.hstack([loads, -loads]) - least <= self._room()) | (least <= UNBOUNDED), axis=1
         )
 
     def _restrict(self) -> bool:
@@ -111,37 +110,11 @@ class Diver:
 
     def _price(self, units: Ints) -> int:
         """How many new schedules `units` propose for the room that is left."""
-        room = self._room()
-        fines: dict[int, Floats | None] = {
-            unit: self._overloads(unit, room) for unit in units.tolist()
-        }
-        return self._columns.price(self._master.prices, fines)[1]
-
-    def _overloads(self, unit: int, room: Floats) -> Floats:
-        """A fine on each mode in each cell that would overload a row all by itself."""
-        table, (cell, side, added) = (
-            np.zeros_like(self._columns.courses[unit].table),
-            self._added[unit],
-        )
-        if np.any(self._fixed >= 0):
-            prices = self._columns.fines[side % len(self._master.rows)]
-            np.add.at(table, cell, (added - room[side, None]).clip(0) * prices[:, None])
-        return table
-
-    def _added_loads(self, unit: int) -> tuple[Ints, Ints, Floats]:
-        """Cells and sides of rows, and what each mode there puts on the side beyond the least."""
-        places, levels = self._columns.places[unit], self._columns.courses[unit].levels
-        whole, entries = self._problem.whole, self._sides[:, places.ravel()].tocoo()
-        cell, component = np.divmod(entries.col, places.shape[1])
-        columns = places[cell, component]
-        least = np.minimum(entries.data * whole.lower[columns], entries.data * whole.upper[columns])
-        loads = entries.data[:, None] * levels[cell % len(levels), :, component]
-        return cell, entries.row, loads - np.where(least > _UNBOUNDED, least, np.inf)[:, None]
+        room = Room(self._room(), self._least) if np.any(self._fixed >= 0) else None
+        return self._columns.price(self._master.prices, units.tolist(), room)[1]
 
     def schedule(self) -> Ints:
         schedule = np.empty((self._problem.grid.cells, len(self._problem.controls)), np.int64)
-        for members, course, k in zip(
-            self._fleet.members, self._columns.courses, self._fixed, strict=True
-        ):
-            schedule[:, members] = course.modes[self._master.paths[k]]
+        for members, k in zip(self._fleet.members, self._fixed, strict=True):
+            schedule[:, members] = self._master.paths[k]
         return schedule

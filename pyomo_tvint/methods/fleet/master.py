@@ -18,12 +18,17 @@ _KEPT = 8  # schedules of each unit in the LP of a dive; pricing brings back any
 
 
 class Schedule(NamedTuple):
-    """A unit's mode in each cell, what that costs, and what it puts on the shared rows."""
+    """A unit's levels in each cell, what that costs, and what it puts on the shared rows."""
 
     unit: int
     path: Ints
     cost: float
     load: Floats
+
+
+def _fingerprint(schedule: Schedule) -> bytes:
+    """A unit that modulates has many loads on one path. Single precision hides their rounding."""
+    return schedule.path.tobytes() + schedule.load.astype(np.float32).tobytes()
 
 
 class Master:
@@ -75,7 +80,7 @@ class Master:
 
     def index(self, schedule: Schedule) -> int:
         """It gets one if it is new."""
-        index = self._known.setdefault((schedule.unit, schedule.path.tobytes()), len(self.units))
+        index = self._known.setdefault((schedule.unit, _fingerprint(schedule)), len(self.units))
         if index == len(self.units):
             self.units.append(schedule.unit)
             self.paths.append(schedule.path)

@@ -7,6 +7,7 @@ import numpy as np
 from ...runtime.compiled import Ints
 from ...runtime.lean import in_place, inner
 from ..equation_problem import EquationProblem
+from ..structure.plant import grouped
 
 SHARED = -1
 _LEAST_UNITS = 4  # fewer are searched jointly or in turn
@@ -47,9 +48,7 @@ def fleet_of(problem: EquationProblem) -> Fleet | None:
         ties = (joined == SHARED) & (np.diff(starts) > 0)
         most_ties = cells * min(_SHARED_PER_CELL, len(roots) / 2)
         if len(roots) >= _LEAST_UNITS and ties.sum() <= most_ties:
-            members = [
-                np.flatnonzero(unit_of_control == unit).tolist() for unit in range(len(roots))
-            ]
+            members = [own.tolist() for own in grouped(unit_of_control, len(roots))]
             return Fleet(members, unit_of_row, unit_of_root[root])
     return None
 

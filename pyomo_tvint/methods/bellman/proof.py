@@ -1,0 +1,209 @@
+"""Closing the gap on one plant: with ever more pieces, and ever narrower intervals of a scalar.
+
+On an interval, each row that reads the scalar gets a copy of its own, which relaxes the plant. The
+copies pay the multipliers of those rows, so the bound is exact near a schedule that is optimal.
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...continuous.highs import Highs
+from ...continuous.transcription import Optimum
+from ...runtime.clock import Clock
+from ...runtime.compiled import Floats, Ints
+from ...subproblem import Limits
+from ..settings import relative_gap
+from ..structure.plant import Plant
+from ..structure.scalar import Scalar
+from ..structure.stages import Infeasible
+from .recursion import Plan, Priced, Recursion
+
+CLOSED_GAP = 1e-8  # the rounding of a long recursion
+_FIRST_PIECES, _GROWTH = 64, 4  # in a function; most plants never need more than the first
+# The wider the gap, the more work it earns: this much, times its root up to that of the widest gap.
+_WORK, _WIDEST_GAP = 3e11, 1e-2
+_TIE = 1e-10  # relative; a schedule must gain more to displace another
+_NARROWEST = 1e-9  # interval of the scalar, as a share of its scale
+_MARGIN = 0.1  # of an interval; nearer to its ends it is not split
+
+
+class _Node(NamedTuple):
+    """An interval of the scalar, the `prices` of its copies, and the pieces to allow."""
+
+    bound: float
+    order: int
+    work: float
+    pieces: int
+    low: float = 0.0
+    high: float = 0.0
+    prices: Floats = np.zeros(0)
+
+
+class Proof:
+    """`best` is the best plan so far, with the bound and the work of all."""
+
+    def __init__(self, plant: Plant, scalar: Scalar | None, limits: Limits, clock: Clock) -> None:
+        self._plant, self._scalar, self._limits, self._clock = plant, scalar, limits, clock
+        self._order, self._work, self.has_scalar = itertools.count(), 0.0, scalar is not None
+        self.best = Plan(-math.inf, 0.0)
+        if scalar is None:
+            self.recursion = Recursion(plant, limits)
+            self._priced = self.recursion.priced(plant.program, limits)
+            self._root = _Node(-math.inf, -1, 0.0, _FIRST_PIECES)
+            return
+        program, columns = plant.program, len(plant.program.cost)
+        self.recursion = Recursion(scalar.plant, limits)
+        self._held = np.setdiff1d(np.flatnonzero(program.is_integer), scalar.column)
+        self._lp = Highs(program.relaxed(), clock)
+        lower, upper = self.recursion.bounds
+        low, high = lower[columns:].max(), upper[columns:].min()
+        prices = self._prices(self._lp.solve())
+        self._root = _Node(-math.inf, -1, 0.0, _FIRST_PIECES, low, high, prices)
+        self._priced = self._on(self._root)  # so that it is refused now, if at all
+
+    def close(self, wanted: float, is_demanded: bool, offset: float) -> None:
+        """Go on until the gap of J, which is `offset` more, is `wanted`.
+
+        Unless that `is_demanded`, stop earlier once the gap no longer earns the work.
+        """
+        for bound, work in self._search(None, wanted, offset):
+            is_known = self.best.value - bound < math.inf
+            gap = relative_gap(self.best.value + offset, bound + offset) if is_known else 1.0
+            self.best = self.best._replace(bound=bound, work=self._work)
+            earned = _WORK * math.sqrt(_WIDEST_GAP if is_demanded else min(_WIDEST_GAP, gap))
+            if self._work + work > earned:
+                return
+
+    def prefer(self, start: Ints) -> None:
+        """Take the schedule `start` if it is as good as the best, so that a plan does not jump."""
+        best = self.best
+        if best.schedule is not None and np.array_equal(start, best.schedule):
+            return
+        self.best = Plan(best.bound, best.work, value=best.value + 2 * _TIE * abs(best.value))
+        try:
+            for _ in itertools.islice(self._search(start, _TIE, 0.0), _FIRST_PIECES):
+                if self.best.primal is not None or self._scalar is None:
+                    break
+        finally:
+            self.best = best if self.best.primal is None else self.best
+
+    def _search(
+        self, only: Ints | None, gap: float, offset: float
+    ) -> Iterator[tuple[float, float]]:
+        """After each node, the bound, and the work that the next node will take."""
+        queue, closed = [self._root], math.inf
+        while queue:
+            node = heapq.heappop(queue)
+            children, bound = self._expand(node, only, gap, offset)
+            closed = closed if children else min(closed, bound)
+            for child in children:
+                heapq.heappush(queue, child)
+            if queue and queue[0].bound >= self._cutoff(gap, offset):
+                closed, queue = min(closed, queue[0].bound), []
+            yield (min(closed, queue[0].bound), queue[0].work) if queue else (closed, 0.0)
+
+    def _cutoff(self, gap: float, offset: float) -> float:
+        value = self.best.value
+        return value - gap * abs(value + offset) if value < math.inf else value
+
+    def _expand(
+        self, node: _Node, only: Ints | None, gap: float, offset: float
+    ) -> tuple[list[_Node], float]:
+        before = self._work
+        plan, completed = self._evaluate(node, only)
+        if completed is not None and plan.bound < self._cutoff(gap, offset):
+            other = node._replace(prices=self._prices(completed))
+            if not np.allclose(other.prices, node.prices, atol=0):
+                again, _ = self._evaluate(other, only)
+                node, plan = (other, again) if again.bound > plan.bound else (node, plan)
+        node = node._replace(bound=max(node.bound, plan.bound), work=self._work - before)
+        if node.bound >= self._cutoff(gap, offset):
+            return [], node.bound
+        missing = self._cutoff(gap, offset) - node.bound
+        halves = self._halves(node, completed)
+        is_coarse = not plan.is_exact and (not halves or 2 * (plan.value - plan.bound) >= missing)
+        if is_coarse and node.pieces < self._priced.most_pieces:
+            pieces = min(_GROWTH * node.pieces, self._priced.most_pieces)
+            halves = [node._replace(pieces=pieces, work=_GROWTH * node.work)]
+        return [child._replace(order=next(self._order)) for child in halves], node.bound
+
+    def _evaluate(self, node: _Node, only: Ints | None) -> tuple[Plan, Optimum | None]:
+        """The relaxation's plan, and the LP that gives its schedule one value of the scalar."""
+        try:
+            priced = self._priced if self._scalar is None or node is self._root else self._on(node)
+        except Infeasible:
+            return Plan(math.inf, 0.0), None
+        plan = priced.solve(max(8, min(node.pieces, priced.most_pieces)), only)
+        self._work += plan.work + priced.work * (priced is not self._priced)
+        if plan.primal is None:
+            return plan, None
+        if self._scalar is None:
+            self._offer(plan)
+            return plan, None
+        program, column = self._plant.program, self._scalar.column
+        primal, intervals = plan.primal[: len(program.cost)], [(node.low, node.high)]
+        if program.is_integer[column]:
+            copies = plan.primal[len(primal) :].clip(node.low, node.high)
+            intervals = [(x, x) for x in {np.floor(copies.min()), np.ceil(copies.max())}]
+        switching = plan.value - priced.program.value(plan.primal)
+        self._lp.set_bounds(self._held, primal[self._held], primal[self._held])
+        completed = None
+        for interval in intervals:
+            self._lp.set_bounds(np.array([column]), *np.array(interval)[:, None])
+            found = self._lp.solve()
+            self._work += found.work
+            if found.primal is not None and found.dual is not None:
+                self._offer(plan._replace(value=found.objective + switching, primal=found.primal))
+                completed = found
+        return plan, completed
+
+    def _offer(self, plan: Plan) -> None:
+        if plan.value + _TIE * abs(plan.value) <= self.best.value:
+            self.best = plan._replace(bound=self.best.bound, work=self._work)
+
+    def _prices(self, found: Optimum) -> Floats:
+        assert self._scalar is not None
+        rows, entries = self._scalar.rows, self._scalar.entries
+        return np.zeros(len(rows)) if found.dual is None else -found.dual[rows] * entries
+
+    def _on(self, node: _Node) -> Priced:
+        """What the copies do not pay of the scalar's cost, it pays at the better end."""
+        assert self._scalar is not None
+        program, count = self._scalar.plant.program, len(node.prices)
+        prices = node.prices if node.high - node.low < math.inf else np.zeros(count)
+        rest = self._plant.program.cost[self._scalar.column] - prices.sum()
+        priced = program._replace(
+            cost=np.append(program.cost[:-count], prices),
+            offset=program.offset + (rest and rest * (node.low if rest > 0 else node.high)),
+            lower=np.append(program.lower[:-count], np.full(count, node.low)),
+            upper=np.append(program.upper[:-count], np.full(count, node.high)),
+        )
+        return self.recursion.priced(priced, self._limits)
+
+    def _halves(self, node: _Node, completed: Optimum | None) -> list[_Node]:
+        """Split at the scalar's best value for the node's schedule, where that lies well inside."""
+        if self._scalar is None:
+            return []
+        program, column, low, high = self._plant.program, self._scalar.column, node.low, node.high
+        assert program.scales is not None
+        size = program.scales[1][column]
+        if high - low <= _NARROWEST * size:
+            return []
+        known = (
+            math.nan if completed is None or completed.primal is None else completed.primal[column]
+        )
+        if high - low < math.inf:
+            margin = _MARGIN * (high - low)
+            middle = known if low + margin < known < high - margin else (low + high) / 2
+        else:
+            end = low if low > -math.inf else high if high < math.inf else 0.0
+            step = np.nanmax([size, abs(end), abs(known - end)])
+            middle = end + (step if high == math.inf else -step)
+        if program.is_integer[column]:
+            return [node._replace(high=np.floor(middle)), node._replace(low=np.floor(middle) + 1)]
+        return [node._replace(high=middle), node._replace(low=middle)]

@@ -1,0 +1,181 @@
+"""Pricing by the recursion, for a linear fleet in which no unit has more than one store."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...runtime.clock import Clock
+from ...runtime.compiled import Floats, Ints
+from ...runtime.threads import Mapper
+from ...subproblem import Limits
+from ..bellman.recursion import Plan, Recursion
+from ..equation_problem import EquationProblem
+from ..structure.plant import Part, Plant, plant_of, split
+from ..structure.scalar import scalar_of
+from ..structure.stages import Infeasible, Unsuited, spans_of
+from .master import Schedule
+from .pricing import UNBOUNDED, BatchMapper, Room, in_batches
+from .structure import SHARED, Fleet
+
+_LABELS_PER_PIECE = 4  # a piece covers what several labels of a beam do
+_BOUND_WORK, _BOUND_PIECES = 1e9, (128, 4096)  # for the bound: in all, and in each function
+
+
+class _Unit(NamedTuple):
+    """Its plant ends with a row for each of the `sides` that it can overload, and their slacks."""
+
+    plant: Plant
+    recursion: Recursion
+    shared: sparse.csr_matrix
+    sides: Ints
+
+
+class _Job(NamedTuple):
+    units: list[_Unit]
+    memory: float
+
+    def __call__(
+        self, batch: Sequence[tuple[int, Floats, Floats | None, int]], clock: Clock
+    ) -> list[Schedule | None]:
+        """For each unit, the prices, the most that it may put on its sides, and the pieces."""
+        return [self._propose(*task, clock) for task in batch]
+
+    def _propose(
+        self, index: int, prices: Floats, most: Floats | None, pieces: int, clock: Clock
+    ) -> Schedule | None:
+        unit, plan = self.units[index], self.solve(index, prices, most, pieces, clock)
+        if plan.primal is None or plan.schedule is None:
+            return None
+        own = unit.shared.shape[1]
+        load = unit.shared @ plan.primal[:own]
+        penalty = unit.plant.program.cost[own:] @ plan.primal[own:]
+        return Schedule(index, plan.schedule, plan.value - penalty - prices @ load, load)
+
+    def solve(
+        self, index: int, prices: Floats, most: Floats | None, pieces: int, clock: Clock
+    ) -> Plan:
+        plant, recursion, shared, sides = self.units[index]
+        cost, row_upper = plant.program.cost.copy(), plant.program.row_upper.copy()
+        cost[: shared.shape[1]] += prices @ shared
+        row_upper[len(row_upper) - len(sides) :] = np.inf if most is None else most
+        program = plant.program._replace(cost=cost, row_upper=row_upper)
+        return recursion.priced(program, Limits(self.memory, clock.check)).solve(pieces)
+
+
+class ExactPricing:
+    """Raises `Unsuited` if some unit is, and `Infeasible` if its own rows conflict.
+
+    A number that spans a unit's horizon, such as a cyclic level, is held where `relaxed` has it.
+    The proposals then prove no bound.
+    """
+
+    def __init__(
+        self,
+        problem: EquationProblem,
+        fleet: Fleet,
+        penalties: Floats,
+        relaxed: Callable[[], Floats | None],
+        limits: Limits,
+        clock: Clock,
+    ) -> None:
+        whole = plant_of(problem.whole, problem.places, problem.controls, problem.switching)
+        program, rows = whole.program, np.flatnonzero(fleet.unit_of_row == SHARED)
+        self.offset, self.is_restricted, self._clock = program.offset, False, clock
+        self._penalties, self._relaxed, self._limits = penalties, relaxed, limits
+        self._is_limited = np.isfinite([program.row_upper[rows], program.row_lower[rows]]).ravel()
+        shared, units = program.matrix[rows].tocsc(), []
+        assert program.scales is not None
+        self._row_scales = program.scales[0][rows]
+        for part in split(whole, fleet.unit_of_column, fleet.unit_of_row):
+            clock.check()
+            units.append(self._first_suited(part, shared[:, part.columns].tocsr()))
+        self.job = _Job(units, limits.memory / 2)
+
+    def _first_suited(self, part: Part, shared: sparse.csr_matrix) -> _Unit:
+        plant = part.plant
+        try:
+            return self._unit(plant, shared)
+        except Unsuited:
+            scalar = scalar_of(plant)
+            if scalar is None or (relaxed := self._relaxed()) is None:
+                raise
+        lower, upper = plant.program.lower.copy(), plant.program.upper.copy()
+        lower[scalar.column] = upper[scalar.column] = relaxed[part.columns[scalar.column]]
+        held = plant._replace(program=plant.program._replace(lower=lower, upper=upper))
+        self.is_restricted = True
+        try:
+            return self._unit(held, shared)
+        except Infeasible:
+            raise Unsuited("a unit has no schedule at the relaxation's scalar") from None
+
+    def _unit(self, plant: Plant, shared: sparse.csr_matrix) -> _Unit:
+        program, (rows, columns) = plant.program, plant.program.matrix.shape
+        row = np.repeat(np.arange(shared.shape[0]), np.diff(shared.indptr))
+        first, last = spans_of(row, plant.cell_of[shared.indices], shared.shape[0])
+        is_own = (first == last) & (np.diff(shared.indptr) > 0)
+        sides = np.flatnonzero(np.tile(is_own, 2) & self._is_limited)
+        own, count = sides % len(is_own), len(sides)
+        loads = shared[own]
+        loads.data *= np.where(sides < len(is_own), 1.0, -1.0).repeat(np.diff(loads.indptr))
+        matrix = sparse.csr_matrix(
+            (
+                np.append(program.matrix.data, np.insert(loads.data, loads.indptr[1:], -1.0)),
+                np.append(
+                    program.matrix.indices,
+                    np.insert(loads.indices, loads.indptr[1:], columns + np.arange(count)),
+                ),
+                np.append(
+                    program.matrix.indptr,
+                    program.matrix.nnz + loads.indptr[1:] + np.arange(1, count + 1),
+                ),
+            ),
+            (rows + count, columns + count),
+        )
+        assert program.scales is not None
+        scales = self._row_scales[own]
+        soft = program._replace(
+            cost=np.append(program.cost, self._penalties[own]),
+            lower=np.append(program.lower, np.zeros(count)),
+            upper=np.append(program.upper, np.full(count, np.inf)),
+            is_integer=np.append(program.is_integer, np.zeros(count, bool)),
+            matrix=matrix,
+            row_lower=np.append(program.row_lower, np.full(count, -np.inf)),
+            row_upper=np.append(program.row_upper, np.full(count, np.inf)),
+            scales=(np.append(program.scales[0], scales), np.append(program.scales[1], 1 / scales)),
+        )
+        plant = plant._replace(program=soft, cell_of=np.append(plant.cell_of, last[own]))
+        is_repriced = np.bincount(shared.indices, minlength=columns + count) > 0
+        recursion = Recursion(plant, self._limits, is_repriced, np.arange(rows + count) >= rows)
+        binding = soft._replace(row_upper=np.append(program.row_upper, np.zeros(count)))
+        recursion.priced(binding, self._limits)  # so that it is refused now, if at all
+        return _Unit(plant, recursion, shared, sides)
+
+    def work(self, unit: int, width: int) -> float:
+        return self.job.units[unit].recursion.most_work(width // _LABELS_PER_PIECE)
+
+    def propose(
+        self, prices: Floats, units: Sequence[int], room: Room | None, width: int, map_: BatchMapper
+    ) -> list[Schedule | None]:
+        def most(unit: int) -> Floats | None:
+            if room is None:
+                return None
+            sides = self.job.units[unit].sides
+            left, least = room.left[sides], room.least[unit, sides]
+            return np.where((least > UNBOUNDED) & (left < -UNBOUNDED / 2), left + least, np.inf)
+
+        tasks = [(unit, prices, most(unit), width // _LABELS_PER_PIECE) for unit in units]
+        return in_batches(map_, tasks)
+
+    def bound(self, prices: Floats, here: Mapper) -> float:
+        if self.is_restricted:
+            return -np.inf
+        least, most = _BOUND_PIECES
+        work = sum(unit.recursion.most_work(least) for unit in self.job.units)
+        pieces = int(np.clip(least * _BOUND_WORK / work, least, most))
+
+        def of_unit(unit: int) -> float:
+            return self.job.solve(unit, prices, None, pieces, self._clock).bound
+
+        return self.offset + sum(here(of_unit, range(len(self.job.units))))

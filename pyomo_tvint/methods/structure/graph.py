@@ -1,0 +1,393 @@
+"""The discrete states of a staged program and the moves between them, as a layered graph.
+
+A node is what must be remembered at an edge: the state of each control's rules, and the sum of the
+integers so far in each row that is still open. A row that will hold whatever follows is forgotten,
+so that equal futures are one node. This is the decision diagram of a linear system (Behle, 2007;
+Bergman, Cire, van Hoeve and Hooker, 2016). It treats starts, least runs and counts alike, in
+whatever form the rows state them.
+
+An arc gives a value to each integer of a cell. Arcs that leave the cell the same LP share a *case*.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...problem.control import Control
+from ...runtime.compiled import Bools, Floats, Ints, kernel
+from ...runtime.lean import allocating, in_place, inlined, inner
+from ...subproblem import Switching
+from ...subproblem.rules.automaton import Rules, initial_state, next_state
+from .stages import CONTINUOUS, INTEGERS, LP_ROWS, ROWS, Stages, Unsuited
+
+# The columns of `Graph.starts`.
+NODES, ARCS, CHOICES, CASES, SHIFTS = range(5)
+_FEASIBILITY, _ROUNDING = 1e-9, 1e-13  # of a row; and of its sum, where that is large
+_FORGOTTEN = np.nan  # the sum of a row that will hold; no comparison with it is true
+SCRAMBLER = 6364136223846793005  # Knuth's multiplier, for hashing
+_TRIALS_BETWEEN_CHECKS = 500_000  # a tenth of a second
+
+
+class Graph(NamedTuple):
+    """`starts` has, by cell, the first entry of its nodes, arcs, choices, cases and shifts.
+
+    Attributes
+    ----------
+    first_arc
+        Of each node. Those of the last edge have no arcs.
+    target, case
+        Of each arc, counted within the next edge and within the cell.
+    jump
+        What each arc pays for its switches.
+    choices
+        For each arc in turn, the level of each control and the value of each integer column.
+    shifts
+        For each case in turn, what the integers add to each row of the LP; NaN drops the row.
+    """
+
+    starts: Ints
+    first_arc: Ints
+    target: Ints
+    case: Ints
+    jump: Floats
+    choices: Ints
+    shifts: Floats
+
+
+class Controls(NamedTuple):
+    """All controls in padded tables. The last row of a control's `jumps` is for the first cell."""
+
+    rules: Rules
+    sizes: Ints
+    widths: Ints
+    levels: Floats
+    jumps: Floats
+    allowed: Bools
+
+    @classmethod
+    def of(cls, controls: Sequence[Control], rules: Sequence[Switching], cells: int) -> "Controls":
+        shapes = np.array([control.levels.shape for control in controls], np.int64).reshape(-1, 2)
+        most, widest = shapes.max(axis=0, initial=1)
+        levels = np.zeros((len(controls), most, widest))
+        jumps = np.zeros((len(controls), most + 1, most))
+        allowed = np.ones((len(controls), cells, most), bool)
+        for c, (control, own, (size, width)) in enumerate(
+            zip(controls, rules, shapes, strict=True)
+        ):
+            levels[c, :size, :width] = control.levels
+            jumps[c, :size, :size], jumps[c, -1, :size] = own.jump, own.entry
+            allowed[c, :, :size] = True if control.allowed is None else control.allowed
+        packed = Rules.of(rules or [Switching(np.zeros((1, 1)))])
+        sizes, widths = shapes.T.copy()
+        return cls(packed, sizes, widths, levels, jumps, allowed)
+
+
+class _Rows(NamedTuple):
+    """By entry, in the order of the columns: the range of the rest of its row, and a saved sum.
+
+    By row: the sum so far, the range of what is still to come, and whether it has been opened.
+    """
+
+    least: Floats
+    most: Floats
+    saved: Floats
+    sums: Floats
+    least_to_come: Floats
+    most_to_come: Floats
+    is_opened: Bools
+
+
+def graph_of(stages: Stages, controls: Controls, most: float, check: Callable[[], None]) -> Graph:
+    """Refuse if it would take more than about `most` trials of a value."""
+    cells, rows = len(stages.starts) - 1, len(stages.row_lower)
+    least, most_of_rest, saved = np.zeros((3, len(stages.by_row.values)))
+    sums, low, high = np.zeros((3, rows))
+    work = _Rows(least, most_of_rest, saved, sums, low, high, np.zeros(rows, bool))
+    _bound_the_rest(stages, work)
+    starts = np.zeros((cells + 2, 5), np.int64)
+    starts[1, NODES] = 1
+    whole, wide = np.zeros(64, np.int32), np.zeros(64)
+    graph = Graph(
+        starts, np.zeros(64, np.int64), whole, whole.copy(), wide, whole.copy(), wide.copy()
+    )
+    open_rows: Ints = np.zeros(0, np.int64)
+    keys, cell, trials = np.zeros(len(controls.sizes)), 0, 0.0
+    while cell < cells:
+        check()
+        graph, keys, open_rows, cell, trials = _unfold(
+            stages, controls, work, graph, keys, open_rows, cell, trials, most
+        )
+        if trials > most:
+            raise Unsuited("its controls and other integers have too many joint states")
+    return graph
+
+
+@in_place
+def _bound_the_rest(stages: Stages, work: _Rows) -> None:
+    """Going backward, since the continuous columns of a row are never among what is decided."""
+    by_column, starts = stages.by_column, stages.starts
+    for is_integer in (False, True):
+        for cell in range(len(starts) - 2, -1, -1):
+            begin = starts[cell, INTEGERS if is_integer else CONTINUOUS]
+            stop = starts[cell, CONTINUOUS] if is_integer else starts[cell + 1, INTEGERS]
+            for column in range(stop - 1, begin - 1, -1):
+                for entry in range(by_column.starts[column], by_column.starts[column + 1]):
+                    row, value = by_column.indices[entry], by_column.values[entry]
+                    work.least[entry] = work.least_to_come[row]
+                    work.most[entry] = work.most_to_come[row]
+                    ends = value * stages.lower[column], value * stages.upper[column]
+                    work.least_to_come[row] += min(ends[0], ends[1])
+                    work.most_to_come[row] += max(ends[0], ends[1])
+
+
+@kernel
+def _unfold(
+    stages: Stages,
+    controls: Controls,
+    work: _Rows,
+    graph: Graph,
+    keys: Floats,
+    open_rows: Ints,
+    cell: int,
+    trials: float,
+    most: float,
+) -> tuple[Graph, Floats, Ints, int, float]:
+    """Add some layers from `cell` on. `keys` has each node's states and sums in the `open_rows`."""
+    starts, first_arc, target, case, jump, choices, shifts = graph
+    cells, count, pause = (
+        len(stages.starts) - 1,
+        len(controls.sizes),
+        trials + _TRIALS_BETWEEN_CHECKS,
+    )
+    while cell < cells and trials < pause:
+        first, stop = stages.starts[cell, INTEGERS], stages.starts[cell, CONTINUOUS]
+        first_row, stop_row = stages.starts[cell, LP_ROWS], stages.starts[cell + 1, ROWS]
+        following = _open_rows(stages, work, cell, open_rows)
+        nodes, arcs = starts[cell + 1, NODES] - starts[cell, NODES], starts[cell, ARCS]
+        width, lp_rows, size = count + len(following), stop_row - first_row, count + stop - first
+        new_keys, new_nodes, node_table = np.empty(4 * width), 0, np.zeros(16, np.int64)
+        cases, case_table = 0, np.zeros(16, np.int64)
+        choice, last = np.empty(size, np.int64), np.empty(size, np.int64)
+        states, filled, before = np.empty(count), starts[cell, CHOICES], trials
+        first_arc = _with_room(first_arc, starts[cell + 1, NODES] + 1)
+        for node in range(nodes):
+            first_arc[starts[cell, NODES] + node] = arcs
+            key = keys[node * (count + len(open_rows)) :]
+            for place in range(len(open_rows)):
+                work.sums[open_rows[place]] = key[count + place]
+            is_new = True
+            while True:
+                allowed = (most - before) / _share_ahead(cell, cells) - (trials - before)
+                is_found, spent = _next_choice(
+                    stages, controls, work, cell, key, states, choice, last, is_new, allowed
+                )
+                is_new, trials = False, trials + spent + is_found * (width + lp_rows) / 16
+                if spent > allowed:
+                    return graph, keys, open_rows, cell, np.inf
+                if not is_found:
+                    break
+                if arcs == len(target):
+                    target, case = _with_room(target, arcs + 1), _with_room(case, arcs + 1)
+                    jump = _with_room(jump, arcs + 1)
+                if filled + size > len(choices):
+                    choices = _with_room(choices, filled + size)
+                if (new_nodes + 1) * width > len(new_keys):
+                    new_keys = _with_room(new_keys, (new_nodes + 1) * width)
+                if starts[cell, SHIFTS] + (cases + 1) * lp_rows > len(shifts):
+                    shifts = _with_room(shifts, starts[cell, SHIFTS] + (cases + 1) * lp_rows)
+                own_shifts = shifts[starts[cell, SHIFTS] :]
+                if 2 * new_nodes >= len(node_table):
+                    node_table = _rehashed(new_keys, width, new_nodes)
+                if 2 * cases >= len(case_table):
+                    case_table = _rehashed(own_shifts, lp_rows, cases)
+                _remember(stages, work, following, states, new_keys[new_nodes * width :])
+                target[arcs] = _index(node_table, new_keys, width, new_nodes)
+                for row in range(lp_rows):
+                    own_shifts[cases * lp_rows + row] = work.sums[first_row + row]
+                case[arcs] = _index(case_table, own_shifts, lp_rows, cases)
+                new_nodes, cases = max(new_nodes, target[arcs] + 1), max(cases, case[arcs] + 1)
+                jump[arcs] = 0.0
+                for control in range(count):
+                    jump[arcs] += _jump(controls, control, cell, key[control], choice[control])
+                for place in range(size):
+                    choices[filled + place] = choice[place]
+                arcs, filled = arcs + 1, filled + size
+        first_arc[starts[cell + 1, NODES]] = arcs
+        starts[cell + 2, NODES] = starts[cell + 1, NODES] + new_nodes
+        starts[cell + 1, ARCS], starts[cell + 1, CHOICES] = arcs, filled
+        starts[cell + 1, CASES] = starts[cell, CASES] + cases
+        starts[cell + 1, SHIFTS] = starts[cell, SHIFTS] + cases * lp_rows
+        keys, open_rows, cell = new_keys, following, cell + 1
+    graph = Graph(starts, first_arc, target, case, jump, choices, shifts)
+    return graph, keys, open_rows, cell, trials
+
+
+@inlined
+def _share_ahead(cell: int, cells: int) -> float:
+    """How many layers like this one to reckon with, so that a hopeless graph is given up early."""
+    return max(1.0, (cells - cell) / 2)
+
+
+@allocating
+def _with_room(array: Any, size: int) -> Any:
+    if size <= len(array):
+        return array
+    larger = np.empty(2 * size, array.dtype)
+    for index in range(len(array)):
+        larger[index] = array[index]
+    return larger
+
+
+@allocating
+def _open_rows(stages: Stages, work: _Rows, cell: int, before: Ints) -> Ints:
+    """The rows that have read an integer by the end of `cell`, and go on."""
+    by_column, done = stages.by_column, stages.starts[cell + 1, ROWS]
+    first = by_column.starts[stages.starts[cell, INTEGERS]]
+    stop = by_column.starts[stages.starts[cell, CONTINUOUS]]
+    rows, count = np.empty(len(before) + stop - first, np.int64), 0
+    for row in before:
+        rows[count], count = row, count + (row >= done)
+    for entry in range(first, stop):
+        row = by_column.indices[entry]
+        work.least_to_come[row], work.most_to_come[row] = work.least[entry], work.most[entry]
+        if row >= done and not work.is_opened[row]:
+            work.is_opened[row], rows[count], count = True, row, count + 1
+    return rows[:count]
+
+
+@inlined
+def _remember(stages: Stages, work: _Rows, rows: Ints, states: Floats, key: Floats) -> None:
+    for control in range(len(states)):
+        key[control] = states[control]
+    for place in range(len(rows)):
+        row = rows[place]
+        total, lower, upper = work.sums[row], stages.row_lower[row], stages.row_upper[row]
+        will_hold = (
+            lower < upper
+            and total + work.least_to_come[row] >= lower - _ROUNDING
+            and total + work.most_to_come[row] <= upper + _ROUNDING
+        )
+        key[len(states) + place] = _FORGOTTEN if will_hold else total
+
+
+@inlined
+def _jump(controls: Controls, control: int, cell: int, state: float, level: int) -> float:
+    before = int(state) % controls.sizes[control] if cell else controls.jumps.shape[1] - 1
+    return controls.jumps[control, before, level]
+
+
+@inner
+def _next_choice(
+    stages: Stages,
+    controls: Controls,
+    work: _Rows,
+    cell: int,
+    key: Floats,
+    states: Floats,
+    choice: Ints,
+    last: Ints,
+    is_new: bool,
+    most: float,
+) -> tuple[bool, int]:
+    """Advance a depth-first search to the next `choice` that no row or rule bars.
+
+    `choice` has the controls' levels, and then the values of the columns; each runs up to `last`.
+    Return whether there is one, and the trials that it took. The rows' sums follow the choice.
+    """
+    count, by_column, trials = len(controls.sizes), stages.by_column, 0
+    depth, is_deeper = (0, True) if is_new else (len(choice) - 1, False)
+    while 0 <= depth < len(choice) and trials <= most:
+        trials += 1
+        if depth < count:
+            level = 0 if is_deeper else choice[depth] + 1
+            state, is_deeper = (
+                int(key[depth]) if cell else initial_state(controls.rules, depth),
+                False,
+            )
+            while level < controls.sizes[depth] and not is_deeper:
+                if controls.allowed[depth, cell, level]:
+                    states[depth] = next_state(controls.rules, depth, cell, state, level)
+                    is_deeper = (
+                        states[depth] >= 0 and _jump(controls, depth, cell, state, level) < np.inf
+                    )
+                choice[depth], level = level, level + 1
+        else:
+            column = stages.starts[cell, INTEGERS] + depth - count
+            entries = range(by_column.starts[column], by_column.starts[column + 1])
+            if is_deeper:
+                low, high = _values_left(stages, work, column)
+                control, component = 0, depth - count
+                while control < count and component >= controls.widths[control]:
+                    control, component = control + 1, component - controls.widths[control]
+                if control < count:
+                    given = controls.levels[control, choice[control], component]
+                    low, high = max(low, given), min(high, given)
+                choice[depth] = low
+                last[depth] = min(low, high) if stages.stays_low[column] else high
+                for entry in entries:
+                    work.saved[entry] = work.sums[by_column.indices[entry]]
+            else:
+                choice[depth] += 1
+            is_deeper = choice[depth] <= last[depth]
+            for entry in entries:
+                term = by_column.values[entry] * choice[depth] if is_deeper else 0.0
+                work.sums[by_column.indices[entry]] = work.saved[entry] + term
+        depth += 1 if is_deeper else -1
+    return depth == len(choice), trials + 1
+
+
+@inlined
+def _values_left(stages: Stages, work: _Rows, column: int) -> tuple[float, float]:
+    """The whole numbers with which each row of `column` can still hold."""
+    by_column, low, high = stages.by_column, stages.lower[column], stages.upper[column]
+    for entry in range(by_column.starts[column], by_column.starts[column + 1]):
+        row, value = by_column.indices[entry], by_column.values[entry]
+        total = work.sums[row]
+        if total == total:
+            room = _FEASIBILITY + _ROUNDING * (abs(total) + abs(value))
+            top = (stages.row_upper[row] - total - work.least[entry] + room) / value
+            bottom = (stages.row_lower[row] - total - work.most[entry] - room) / value
+            low, high = (
+                max(low, bottom if value > 0 else top),
+                min(high, top if value > 0 else bottom),
+            )
+    return (np.ceil(low), np.floor(high)) if low <= high else (1.0, 0.0)
+
+
+@inlined
+def _digits(value: float) -> int:
+    """A whole number that is the same for sums that differ by rounding, as a rule."""
+    if value != value:
+        return 1 << 62
+    return int(np.floor(value * 2.0**32 + 0.37)) if abs(value) < 2.0**29 else int(value % 2.0**61)
+
+
+@inner
+def _index(table: Ints, keys: Floats, width: int, candidate: int) -> int:
+    """The index of the first key that equals the `candidate`, which is entered if it is new."""
+    code, mask = 0, len(table) - 1
+    for place in range(candidate * width, (candidate + 1) * width):
+        code = ((code ^ (code >> 29)) + _digits(keys[place])) * SCRAMBLER
+    slot = ((code ^ (code >> 32)) * SCRAMBLER >> 32) & mask
+    while table[slot]:
+        other, is_same = table[slot] - 1, True
+        for place in range(width):
+            own, known = keys[candidate * width + place], keys[other * width + place]
+            is_same &= abs(own - known) <= 2.0**-32 or (own != own and known != known)
+        if is_same:
+            return other
+        slot = (slot + 1) & mask
+    table[slot] = candidate + 1
+    return candidate
+
+
+@allocating
+def _rehashed(keys: Floats, width: int, count: int) -> Any:
+    size = 16
+    while size < 8 * count:
+        size *= 2
+    table = np.zeros(size, np.int64)
+    for known in range(count):
+        _index(table, keys, width, known)
+    return table

@@ -1,0 +1,49 @@
+"""Continuous columns that are whole numbers at some optimum, such as starts and counters."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ...continuous.linear_program import LinearProgram
+from ...runtime.compiled import Bools, Floats, Ints
+
+_ROUNDING = 1e-9
+
+
+def implied_integers(program: LinearProgram) -> Bools:
+    """The largest set of continuous columns that may all be rounded down at once, at no cost.
+
+    Rounding down can break a row only if the row holds a column up. It does not if it holds just
+    one, above a sum of whole multiples of integers and of other columns of the set. The program
+    must be in the user's units.
+    """
+    has_upper, has_lower = np.isfinite(program.row_upper), np.isfinite(program.row_lower)
+    sides = sparse.vstack([program.matrix[has_upper], -program.matrix[has_lower]], "coo")
+    limits = np.append(program.row_upper[has_upper], -program.row_lower[has_lower])
+    row, column, count = sides.row, sides.col, len(limits)
+    is_implied = ~program.is_integer & (program.cost >= 0) & _is_whole(program.lower)
+    while True:
+        is_held = is_implied[column] & (sides.data < 0)
+        unit = np.ones(count)
+        unit[row[is_held]] = -sides.data[is_held]
+        is_odd = ~((is_implied | program.is_integer)[column] & _is_whole(sides.data / unit[row]))
+        is_unsafe = (np.bincount(row, is_odd, count) > 0) | ~_is_whole(limits / unit)
+        is_unsafe |= np.bincount(row, is_held, count) > 1
+        lost = column[is_held & is_unsafe[row]]
+        if len(lost) == 0:
+            return is_implied
+        is_implied[_reached(sides, is_implied, lost)] = False
+
+
+def _reached(sides: sparse.coo_matrix, is_implied: Bools, lost: Ints) -> Bools:
+    """The `lost` columns, and those that are held up above them, directly or not."""
+    columns, is_held = sides.shape[1], is_implied[sides.col] & (sides.data < 0)
+    tails = np.concatenate([sides.col, columns + sides.row[is_held]])
+    heads = np.concatenate([columns + sides.row, sides.col[is_held]])
+    graph = sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), (sum(sides.shape),) * 2)
+    return np.isfinite(csgraph.dijkstra(graph, indices=np.unique(lost), min_only=True)[:columns])
+
+
+def _is_whole(values: Floats) -> Bools:
+    with np.errstate(invalid="ignore"):
+        return ~(np.abs(values - np.rint(values)) > _ROUNDING * np.abs(values))

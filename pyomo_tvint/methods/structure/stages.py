@@ -1,0 +1,197 @@
+"""A linear program as a sequence of stages, which hand on one store and some sums of integers."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...continuous.linear_program import LinearProgram
+from ...runtime.compiled import Bools, Floats, Ints
+from .presolve import Entries, propagated
+from .store import sums_to_store, trace_store
+
+# The columns of `Stages.starts`.
+INTEGERS, CONTINUOUS, ROWS, LP_ROWS = range(4)
+_CONTROL, _INTEGER, _FOLLOWER, _CONTINUOUS, _STORE = range(5)
+
+
+class Unsuited(Exception):
+    """The recursion does not suit a model. The `reason` has a ``{}`` for each of the `rows`.
+
+    It `is_final` if no other reading of the rows can help.
+    """
+
+    def __init__(self, reason: str, *rows: int, is_final: bool = False) -> None:
+        super().__init__(reason, *rows)
+        self.reason, self.rows, self.is_final = reason, rows, is_final
+
+
+class Infeasible(Exception):
+    """The bounds and the rows of a program contradict each other."""
+
+
+class Stages(NamedTuple):
+    """Columns and rows are numbered by cell, and a row belongs to the last cell that it reads.
+
+    A cell has its controls first, then its other integers, its continuous columns, and last the
+    store at its end. Column 0 is the store before the first cell. The rows of integers alone come
+    before those of the cell's LP, whose continuous columns are the cell's own and the two stores.
+
+    Attributes
+    ----------
+    starts
+        By cell, the first of its `INTEGERS`, its `CONTINUOUS` columns, its `ROWS` and `LP_ROWS`.
+    origin, row_origin
+        The column or row of the program, or -1 for the store and for the row that defines it.
+    row_factor
+        What each row was multiplied by.
+    stays_low
+        The integers that may take the least value that the earlier ones leave them, as a start
+        does that costs money and helps no other row.
+    """
+
+    starts: Ints
+    by_row: Entries
+    by_column: Entries
+    lower: Floats
+    upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+    origin: Ints
+    row_origin: Ints
+    row_factor: Floats
+    stays_low: Bools
+
+
+def stages_of(
+    program: LinearProgram, cell_of: Ints, places: Ints, is_repriced: Bools, is_open: Bools
+) -> Stages:
+    """Of a presolved program, whose controls have the columns `places` by cell.
+
+    The costs of the columns that are `is_repriced` may change later, and so may the limits of the
+    rows that are `is_open`, each of which must lie in one cell.
+    """
+    cells, (rows, columns) = len(places), program.matrix.shape
+    row = np.repeat(np.arange(rows), np.diff(program.matrix.indptr))
+    is_live = (np.isfinite(program.row_lower) | np.isfinite(program.row_upper) | is_open)[row]
+    row, column, value = row[is_live], program.matrix.indices[is_live], program.matrix.data[is_live]
+    column = column.astype(np.int64)
+    first, last = spans_of(row, cell_of[column], rows)
+    is_continuous = ~program.is_integer[column]
+    is_continuous |= sums_to_store(row, column, value, (first, last), is_continuous)[row]
+
+    order = np.argsort(cell_of[column], kind="stable")
+    row, column, value, is_continuous = (a[order] for a in (row, column, value, is_continuous))
+    weight, kept = np.zeros(rows), np.zeros(cells)
+    starts = np.searchsorted(cell_of[column], np.arange(cells + 1))
+    rivals = trace_store(starts, row, column, value, is_continuous, last, weight, kept)
+    if rivals[0] >= 0:
+        raise Unsuited("{} and {} carry two different states from one cell to the next", *rivals)
+
+    # The store at edge i is the column `columns + i`, and the row `rows + i - 1` defines it.
+    (readers,), (keepers,), each = weight.nonzero(), kept.nonzero(), np.arange(cells)
+    is_kept = row >= 0
+    row = np.concatenate([row[is_kept], readers, rows + keepers, rows + each])
+    stores = np.concatenate([last[readers], keepers, each + 1])
+    column = np.append(column[is_kept], columns + stores)
+    value = np.concatenate([value[is_kept], weight[readers], kept[keepers], -np.ones(cells)])
+    whole = LinearProgram(
+        cost=np.append(np.where(is_repriced, -np.inf, program.cost), np.zeros(cells + 1)),
+        offset=0.0,
+        lower=np.concatenate([program.lower, [0.0], np.full(cells, -np.inf)]),
+        upper=np.concatenate([program.upper, [0.0], np.full(cells, np.inf)]),
+        is_integer=np.append(program.is_integer, np.zeros(cells + 1, bool)),
+        matrix=None,
+        row_lower=np.append(program.row_lower, np.zeros(cells)),
+        row_upper=np.append(program.row_upper, np.zeros(cells)),
+    )
+    column_cell = np.concatenate([cell_of, [-1], each])
+    return _numbered(whole, (row, column, value), column_cell, np.append(last, each), places)
+
+
+def spans_of(line: Ints, cell: Ints, lines: int) -> tuple[Ints, Ints]:
+    """The first and the last cell among the entries of each row or column; 0 if it has none."""
+    first, last = np.full(lines, cell.max(initial=0)), np.zeros(lines, np.int64)
+    np.minimum.at(first, line, cell)
+    np.maximum.at(last, line, cell)
+    return np.minimum(first, last), last
+
+
+def _numbered(
+    whole: LinearProgram,
+    entries: tuple[Ints, Ints, Floats],
+    column_cell: Ints,
+    row_cell: Ints,
+    places: Ints,
+) -> Stages:
+    """Put the columns and the rows in order, scale the rows, and bound the store."""
+    (row, column, value), cells = entries, len(places)
+    rows, columns, is_real = len(row_cell), len(column_cell), ~whole.is_integer[column]
+    largest, smallest = np.zeros(rows), np.full(rows, np.inf)
+    np.maximum.at(largest, row[is_real], np.abs(value[is_real]))
+    np.minimum.at(smallest, row, np.abs(value))
+    is_mixed = largest > 0
+    factor = 1 / np.where(is_mixed, largest, smallest)
+
+    holds_up = np.isfinite(np.where(value > 0, whole.row_lower[row], whole.row_upper[row]))
+    is_follower = whole.cost >= 0
+    is_follower[column[holds_up & (is_mixed[row] | (row_cell[row] > column_cell[column]))]] = False
+    kind = np.where(whole.is_integer, np.where(is_follower, _FOLLOWER, _INTEGER), _CONTINUOUS)
+    kind[places], kind[columns - cells - 1 :] = _CONTROL, _STORE
+    place = np.zeros(columns, np.int64)
+    place[places] = np.arange(places.shape[1])
+    taken = np.flatnonzero((whole.lower < whole.upper) | (kind == _CONTROL) | (kind == _STORE))
+    keys = (column_cell * (_STORE + 1) + kind)[taken]
+    order = np.lexsort((place[taken], keys))
+    taken, keys = taken[order], keys[order]
+    (lines,) = (smallest < np.inf).nonzero()
+    row_keys = (2 * row_cell + is_mixed)[lines]
+    order = np.argsort(row_keys, kind="stable")
+    lines, row_keys = lines[order], row_keys[order]
+
+    new_column, new_row = np.empty(columns, np.int64), np.empty(rows, np.int64)
+    new_column[taken], new_row[lines] = np.arange(len(taken)), np.arange(len(lines))
+    latest = np.zeros(rows, np.int64)
+    np.maximum.at(latest, row, new_column[column])
+    is_follower[column[holds_up & (new_column[column] < latest[row])]] = False
+    positions = new_row[row], new_column[column]
+    matrix = sparse.csr_matrix((value * factor[row], positions), (len(lines), len(taken)))
+    by_row, by_column = Entries.of(matrix), Entries.of(matrix.tocsc())
+    program = whole._replace(
+        lower=whole.lower[taken],
+        upper=whole.upper[taken],
+        is_integer=whole.is_integer[taken],
+        row_lower=whole.row_lower[lines] * factor[lines],
+        row_upper=whole.row_upper[lines] * factor[lines],
+    )
+    bounds = propagated(program, by_row, by_column)
+    if bounds is None:
+        raise Infeasible
+    is_store = kind[taken] == _STORE
+    lower, upper = np.where(is_store | program.is_integer, bounds, (program.lower, program.upper))
+    stays_low = (is_follower & (kind == _FOLLOWER))[taken]
+    if not np.isfinite(
+        np.where(stays_low, lower, upper - lower)[is_store | program.is_integer]
+    ).all():
+        raise Unsuited("nothing bounds its store, or one of its integers")
+
+    each = np.arange(cells + 1)[:, None]
+    starts = np.hstack(
+        [
+            np.searchsorted(keys, each * (_STORE + 1) + [_CONTROL, _CONTINUOUS]),
+            np.searchsorted(row_keys, 2 * each + [0, 1]),
+        ]
+    )
+    return Stages(
+        starts=starts,
+        by_row=by_row,
+        by_column=by_column,
+        lower=lower,
+        upper=upper,
+        row_lower=program.row_lower,
+        row_upper=program.row_upper,
+        origin=np.where(is_store, -1, taken),
+        row_origin=np.where(lines < rows - cells, lines, -1),
+        row_factor=factor[lines],
+        stays_low=stays_low,
+    )

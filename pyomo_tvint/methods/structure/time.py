@@ -1,0 +1,70 @@
+"""The cell that each column of a linear program belongs to, going by its rows."""
+
+import numpy as np
+from scipy import sparse
+
+from ...runtime.compiled import Floats, Ints, kernel
+from ...runtime.lean import in_place
+from .presolve import Entries
+
+NO_CELL = -1
+
+
+def cells_of_columns(pattern: sparse.csr_matrix, known: Ints) -> Ints:
+    """Each column takes the cell of the nearest one that is `known`, and the first if none is.
+
+    A row is the longer a way the more it reads, so that a sum over the horizon is no shortcut. A
+    row between several cells counts as the latest, so a start lies in the cell that it enters. A
+    column between several rows counts as the earliest, so a level lies in the cell that it ends.
+    """
+    by_row, by_column = Entries.of(pattern), Entries.of(pattern.tocsc())
+    distance = _distances(by_row, by_column, known)
+    cells = known.copy()
+    _inherit(by_row, distance, np.argsort(distance, kind="stable"), cells)
+    return cells.clip(0)
+
+
+@kernel
+def _distances(by_row: Entries, by_column: Entries, known: Ints) -> Floats:
+    """Of the columns and then of the rows, by the queue of Bellman, Ford and Moore."""
+    columns = len(known)
+    distance = np.full(columns + len(by_row.starts) - 1, np.inf)
+    queue, is_queued, head, tail = (
+        np.empty(columns + 1, np.int64),
+        np.zeros(columns, np.bool_),
+        0,
+        0,
+    )
+    for column in range(columns):
+        if known[column] != NO_CELL:
+            distance[column], queue[tail], tail = 0.0, column, tail + 1
+    while head != tail:
+        column, head = queue[head], (head + 1) % len(queue)
+        is_queued[column] = False
+        for row in by_column.indices[by_column.starts[column] : by_column.starts[column + 1]]:
+            members = by_row.indices[by_row.starts[row] : by_row.starts[row + 1]]
+            reach = distance[column] + len(members) ** 2
+            if reach - 0.5 < distance[columns + row]:
+                distance[columns + row] = reach - 0.5  # just before the columns that it reaches
+                for other in members:
+                    if reach < distance[other]:
+                        distance[other] = reach
+                        if not is_queued[other]:
+                            queue[tail], is_queued[other] = other, True
+                            tail = (tail + 1) % len(queue)
+    return distance
+
+
+@in_place
+def _inherit(by_row: Entries, distance: Floats, order: Ints, cells: Ints) -> None:
+    for vertex in order:
+        row = vertex - len(cells)
+        if row < 0 or distance[vertex] == np.inf:
+            continue
+        members, cell = by_row.indices[by_row.starts[row] : by_row.starts[row + 1]], NO_CELL
+        for column in members:
+            if distance[column] + len(members) ** 2 - 0.5 == distance[vertex]:
+                cell = max(cell, cells[column])
+        for column in members:
+            if distance[column] - 0.5 == distance[vertex]:
+                cells[column] = cell if cells[column] == NO_CELL else min(cell, cells[column])

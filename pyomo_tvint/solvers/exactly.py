@@ -1,0 +1,188 @@
+"""A linear model by the recursion: the first thing that a solve tries, and often the only one."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..continuous.highs import Effort, Highs
+from ..continuous.linear_program import LinearProgram
+from ..continuous.multipliers import Multipliers, with_integers_of
+from ..continuous.transcription import Ending, Optimum, Transcription
+from ..errors import CrossCheckError
+from ..methods.bellman.exact import Result, solve_exactly
+from ..methods.mixed_integer import MixedInteger
+from ..methods.settings import GOOD_GAP, Iteration, Outcome, Settings, is_refuted, relative_gap
+from ..methods.structure.plant import Plant, plant_of
+from ..methods.structure.stages import Unsuited
+from ..methods.structure.time import NO_CELL
+from ..problem.grid import Grid
+from ..problem.iterate import Iterate
+from ..reading.instance import Instance
+from ..runtime.clock import Clock
+from ..runtime.compiled import Floats, Ints
+from ..runtime.status import Status, Stop
+from ..subproblem import Limits
+from .log import Log
+
+_PRECISION = 1e-9  # of J, as for an LP
+_CLOSED_GAP = 1e-6  # what is reported as none
+_PEER = Effort(gap=_CLOSED_GAP, work=2e10)  # so that a check of a long horizon still ends soon
+
+
+class Found(NamedTuple):
+    """What the recursion found. Unless it `is_final`, the search goes on from there."""
+
+    outcome: Outcome
+    is_final: bool
+    multipliers: Multipliers | None = None
+
+
+def by_recursion(instance: Instance, settings: Settings, clock: Clock, log: Log) -> Found | None:
+    """None if the recursion does not apply; the log says why."""
+    whole = instance.transcription
+    if not whole.is_linear:
+        return None
+    try:
+        _require_wanted(instance, settings)
+        plant, result = _solve(instance, settings, clock)
+        primal = None if result.primal is None else _checked(whole, plant.program, result, clock)
+    except Stop:  # the search still checks the start, and reports why it ends
+        return None
+    except Unsuited as refusal:
+        rows = [
+            whole.names.row(row) if row < len(whole.row_lower) else "a special ordered set"
+            for row in refusal.rows
+        ]
+        log.write(f"Bellman's recursion is not used: {refusal.reason.format(*rows)}.")
+        return None
+    log.write(f"Bellman's recursion on the whole model: {result.summary or 'presolve ends it'}.")
+    status = Status.CONVERGED if result.stop is None else result.stop.status
+    outcome = Outcome(None, status, bound=result.bound if result.bound > -np.inf else None)
+    if primal is None or result.schedule is None:
+        return Found(outcome, False)
+
+    smooth, schedule = plant.program.value(primal), result.schedule
+    switching = sum(
+        rules.charge(path[None])[0] for rules, path in zip(plant.switching, schedule.T, strict=True)
+    )
+    own = primal[: len(whole.lower)]
+    outcome.iterate = Iterate(
+        schedule, smooth + switching, smooth, np.zeros(0), 0.0, _PRECISION, own
+    )
+    is_start = np.array_equal(schedule, instance.start[0])
+    step = (0, "start") if is_start else (1, "recursion")
+    figures = outcome.iterate.objective, smooth, instance.variation([schedule])
+    outcome.history = [Iteration(*step, len(schedule), None, *figures, 0.0, clock.elapsed)]
+    outcome.evaluations = 1
+    if settings.cross_check:
+        log.write(_cross_check(instance, outcome.iterate.objective, result.bound, clock))
+    if settings.relax:
+        relaxed = Highs(whole_milp(instance).relaxed(), clock, whole.steepness).solve()
+        outcome.relaxed = relaxed.objective if relaxed.ending is Ending.OPTIMAL else None
+    wanted = GOOD_GAP if settings.rel_gap is None else max(settings.rel_gap, _CLOSED_GAP)
+    is_final = (
+        result.stop is not None or relative_gap(outcome.iterate.objective, result.bound) <= wanted
+    )
+    return Found(outcome, is_final, Multipliers(plant.program, primal))
+
+
+def _require_wanted(instance: Instance, settings: Settings) -> None:
+    is_plain = not (settings.refine or settings.polish) and settings.rel_gap is None
+    if (
+        not settings.recursion
+        or settings.max_iter == 0
+        or (is_plain and not instance.has_decisions)
+    ):
+        raise Unsuited("the options ask for the steps of the published method")
+    if len(instance.timelines) > 1:
+        raise Unsuited("the controls have different time grids")
+
+
+def _solve(instance: Instance, settings: Settings, clock: Clock) -> tuple[Plant, Result]:
+    (timeline,), whole = instance.timelines, instance.transcription
+    controls, grid = (
+        [instance.controls[port] for port in timeline.ports],
+        Grid.from_edges(timeline.edges),
+    )
+    given = timeline.slots - 1, controls, [control.switching(grid) for control in controls]
+    first = plant_of(whole, *given)
+
+    def plants() -> Iterator[Plant]:
+        """The rows tell the cells, unless some cell has no way to its controls."""
+        yield first
+        other = plant_of(whole, *given, _cells_by_index(instance))
+        if not np.array_equal(other.cell_of, first.cell_of):
+            yield other
+
+    stops = np.cumsum([control.levels.shape[1] for control in controls])
+    schedules = np.split(first.places, stops[:-1], axis=1)
+    limits = Limits(settings.memory_limit * 1e6, clock.check)
+    return first, solve_exactly(
+        plants(), schedules, instance.start[0], settings.rel_gap, limits, clock
+    )
+
+
+def _cells_by_index(instance: Instance) -> Ints:
+    """The cell that each column's index names, if it names a time."""
+    equations, (timeline,) = instance.equations, instance.timelines
+    port = equations.survey.ports[timeline.ports[0]]
+    points = [equations.locate(variable).order for variable in port.variables[:: port.width]]
+    orders = np.array(
+        [place.order for place in equations.locations[: len(equations.layout.variables)]]
+    )
+    cells = port.cells[np.searchsorted(points, orders).clip(max=len(points) - 1)]
+    return np.append(
+        np.full(instance.transcription.controls, NO_CELL),
+        np.where(orders > -np.inf, cells, NO_CELL),
+    )
+
+
+def _checked(whole: Transcription, program: LinearProgram, result: Result, clock: Clock) -> Floats:
+    """The recursion's point if it meets the model's own rows, or else HiGHS's for its integers."""
+
+    def holds(primal: Floats) -> bool:
+        own = primal[: len(whole.lower)]
+        return bool(np.all(whole.excess(whole.rows_at(own)) <= whole.tolerance))
+
+    assert result.primal is not None
+    primal = result.primal.clip(program.lower, program.upper)
+    if not holds(primal):
+        polished = with_integers_of(program, primal, clock).primal
+        if polished is None or not holds(primal := polished.clip(program.lower, program.upper)):
+            raise Unsuited("its schedule meets the rows only up to rounding")
+        primal = np.where(program.is_integer, np.rint(primal), primal)
+    value = result.value + program.value(primal) - program.value(result.primal)
+    if is_refuted(result.bound, value, whole.steepness):
+        raise Unsuited("the numbers of the model differ too much in size")
+    return primal
+
+
+def whole_milp(instance: Instance) -> LinearProgram:
+    """The model with its controls and their rules, as HiGHS gets it."""
+    problems = [instance.problem(index, instance.start) for index in range(len(instance.start))]
+    return MixedInteger.of(LinearProgram.of(instance.transcription), problems).program
+
+
+def by_highs(instance: Instance, clock: Clock) -> Optimum:
+    """Branch and bound on the whole model, with limited work."""
+    return Highs(whole_milp(instance), clock, instance.transcription.steepness).branch(_PEER)
+
+
+def contradict(objective: float, bound: float, peer: Optimum, size: float) -> bool:
+    """Whether a schedule of one side beats the bound of the other."""
+    claimed = np.inf if peer.ending is Ending.INFEASIBLE else peer.bound
+    return is_refuted(claimed, objective, size) or is_refuted(bound, peer.objective, size)
+
+
+def _cross_check(instance: Instance, objective: float, bound: float, clock: Clock) -> str:
+    peer, sign = by_highs(instance, clock), instance.sign
+    ours = f"{sign * objective:.10g} with the bound {sign * bound:.10g}"
+    theirs = f"{sign * peer.objective:.10g} with the bound {sign * peer.bound:.10g}"
+    if contradict(objective, bound, peer, instance.transcription.steepness):
+        raise CrossCheckError(
+            f"On the whole model, the recursion finds {ours}, but HiGHS {theirs}."
+        )
+    if peer.ending is Ending.OPTIMAL:
+        return f"HiGHS confirms it: {theirs}."
+    return f"HiGHS does not contradict it, within its limit of work: {theirs}."
