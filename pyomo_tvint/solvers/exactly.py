@@ -75,6 +75,7 @@ def by_recursion(instance: Instance, settings: Settings, clock: Clock, log: Log)
     figures = outcome.iterate.objective, smooth, instance.variation([schedule])
     outcome.history = [Iteration(*step, len(schedule), None, *figures, 0.0, clock.elapsed)]
     outcome.evaluations = 1
+    outcome.relaxed = outcome.bound  # that of the convex hull, the tightest of all relaxations
     if settings.cross_check:
         log.write(_cross_check(instance, outcome.iterate.objective, result.bound, clock))
     if settings.relax:
@@ -141,17 +142,20 @@ def _cells_by_index(instance: Instance) -> Ints:
 def _checked(whole: Transcription, program: LinearProgram, result: Result, clock: Clock) -> Floats:
     """The recursion's point if it meets the model's own rows, or else HiGHS's for its integers."""
 
+    def settled(primal: Floats) -> Floats:
+        primal = primal.clip(program.lower, program.upper)
+        return np.where(program.is_integer, np.rint(primal), primal)
+
     def holds(primal: Floats) -> bool:
         own = primal[: len(whole.lower)]
         return bool(np.all(whole.excess(whole.rows_at(own)) <= whole.tolerance))
 
     assert result.primal is not None
-    primal = result.primal.clip(program.lower, program.upper)
+    primal = settled(result.primal)
     if not holds(primal):
         polished = with_integers_of(program, primal, clock).primal
-        if polished is None or not holds(primal := polished.clip(program.lower, program.upper)):
+        if polished is None or not holds(primal := settled(polished)):
             raise Unsuited("its schedule meets the rows only up to rounding")
-        primal = np.where(program.is_integer, np.rint(primal), primal)
     value = result.value + program.value(primal) - program.value(result.primal)
     if is_refuted(result.bound, value, whole.steepness):
         raise Unsuited("the numbers of the model differ too much in size")
