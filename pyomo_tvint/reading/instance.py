@@ -31,7 +31,7 @@ from .data import Data, Tolerances
 from .dependence import regular
 from .diagnosis import Neutral, check_stencils, discrete_in_nonlinear, lifted_rows
 from .equations import Equations
-from .ports import control_of, port_of, start_of
+from .ports import control_of, port_of, start_of, with_signals
 from .reduced import ReducedModel
 from .reduction import Reduction
 from .survey import names, survey
@@ -75,6 +75,7 @@ class Instance:
             cache.reduction = Reduction(Equations(found))
         self.equations = cache.reduction.equations
         self.equations.survey = found
+        controls, paths = with_signals(self.equations, controls, paths)
         self.data, self.sign = Data(self.equations, tolerances), found.sign
         self.timelines = self.equations.layout.timelines
         self.controls = self._with_weights(controls)
