@@ -71,7 +71,8 @@ class Highs:
                 np.all(np.abs(entries[is_lost]) * reach[is_lost] <= _NEGLIGIBLE)
             )
             entries[is_lost] = 0.0
-        self._highs: Any = highspy.Highs()
+        highs: Any = highspy.Highs()
+        self._highs = highs
         set_options(
             self._highs,
             output_flag=False,
@@ -83,7 +84,7 @@ class Highs:
         self._limits = program.row_lower * self._row, program.row_upper * self._row
         self._is_refused = False
         self._heed(
-            self._highs.passModel(
+            highs.passModel(
                 *matrix.shape[::-1],
                 matrix.nnz,
                 int(highspy.MatrixFormat.kRowwise),
@@ -234,7 +235,7 @@ class Highs:
             primal = None if found.values is None else costs.settled(found.values)
             work += spent
             is_finished = found.status == _Status.kOptimal and primal is not None
-            if not (left and is_finished and costs.fit(primal)):
+            if not (left and is_finished and primal is not None and costs.fit(primal)):
                 break
             self._send_costs()
         if found.status == _Status.kInfeasible:
