@@ -158,8 +158,8 @@ def _aside(
 
 
 def _summary(proofs: list[Proof]) -> str:
-    stores = sum(proof.recursion.has_store for proof in proofs)
-    states = max(proof.recursion.states for proof in proofs)
+    stores = sum(proof.structure.has_store for proof in proofs)
+    states = max(proof.structure.states for proof in proofs)
     scalars = sum(proof.has_scalar for proof in proofs)
     facts = [f"{len(proofs)} independent parts"] * (len(proofs) > 1)
     facts += [f"up to {states} discrete state{'s' * (states != 1)}"]

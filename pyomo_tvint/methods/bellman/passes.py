@@ -70,7 +70,7 @@ class Scratch(NamedTuple):
     def of(cls, graph: Graph) -> "Scratch":
         arcs = int(np.diff(graph.starts[:-1, [NODES, ARCS]], axis=0).max()) + 1
         listed, place, ends = np.zeros((3, arcs), np.int64)
-        functions, steps = np.empty((3, 1024, 4)), np.empty((1024 + 16 * arcs, 4))
+        functions, steps = np.empty((3, 2048, 4)), np.empty((2048 + 32 * arcs, 4))
         spans, tables = np.zeros((arcs, 2), np.int64), np.zeros((3, 4 * arcs), np.int64)
         return cls(
             functions, steps, spans, listed, np.zeros(arcs), place, ends, tables, np.zeros(3)
@@ -110,17 +110,17 @@ def backward(
     most: int,
     near: float,
     scratch: Scratch,
-) -> tuple[int, int, bool]:
+) -> tuple[int, int]:
     """Go back from `edge`, keeping at `most` so many pieces in a function.
 
-    Return the edge reached and the pieces `filled`. If that is not the first edge, room ran out:
-    in the `layers` if the flag is set, and else in the `scratch`.
+    Return the edge reached and the pieces `filled`. If that is not the first edge, room ran out
+    in the `scratch`.
     """
     base = graph.starts[layers.first, NODES]
     for cell in range(edge - 1, layers.first - 1, -1):
         first, stop = graph.starts[cell, NODES], graph.starts[cell + 1, NODES]
         if not _take_steps(graph, costs, prices, layers, cell, near, scratch):
-            return cell + 1, filled, False
+            return cell + 1, filled
         twins, before = scratch.tables[2, : 2 * (stop - first)], filled
         for slot in range(len(twins)):
             twins[slot] = -1
@@ -133,16 +133,14 @@ def backward(
             side, count = _least_of_steps(scratch, node, near)
             best = scratch.functions[side]
             if count == _NO_ROOM:
-                return cell + 1, before, False
+                return cell + 1, before
             if count > most:
                 count, depth = merge_downward(best[:count], most, scratch.state[DEPTH], near)
                 scratch.state[DEPTH] = depth * (0.9 if 4 * count < 3 * most else 1.0)
                 scratch.state[MERGES] += 1
-            if filled + count > len(layers.pieces):
-                return cell + 1, before, True
             own[0], own[1] = filled, filled + copy(best[:count], 0.0, layers.pieces[filled:])
             filled += count
-    return layers.first, filled, False
+    return layers.first, filled
 
 
 @inner

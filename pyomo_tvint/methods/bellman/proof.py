@@ -21,7 +21,8 @@ from ..settings import relative_gap
 from ..structure.plant import Plant
 from ..structure.scalar import Scalar
 from ..structure.stages import Infeasible
-from .recursion import Plan, Priced, Recursion
+from ..structure.structure import Structure
+from .recursion import Plan, Recursion, most_pieces, stage_work
 
 CLOSED_GAP = 1e-8  # the rounding of a long recursion
 _FIRST_PIECES, _GROWTH = 64, 4  # in a function; most plants never need more than the first
@@ -51,20 +52,28 @@ class Proof:
         self._plant, self._scalar, self._limits, self._clock = plant, scalar, limits, clock
         self._order, self._work, self.has_scalar = itertools.count(), 0.0, scalar is not None
         self.best = Plan(-math.inf, 0.0)
+        program, self._root = plant.program, _Node(-math.inf, -1, 0.0, _FIRST_PIECES)
+        self.structure = structure = Structure(plant if scalar is None else scalar.plant, limits)
+        self._most_pieces = most_pieces(structure, limits.memory)
         if scalar is None:
-            self.recursion = Recursion(plant, limits)
-            self._priced = self.recursion.priced(plant.program, limits)
-            self._root = _Node(-math.inf, -1, 0.0, _FIRST_PIECES)
+            self._at_root = Recursion(structure, program.cost, program.offset, limits)
             return
-        program, columns = plant.program, len(plant.program.cost)
-        self.recursion = Recursion(scalar.plant, limits)
+        self._copies = np.arange(len(program.cost), len(structure.lower))
+        low, high = structure.lower[self._copies].max(), structure.upper[self._copies].min()
+        if program.is_integer[scalar.column]:
+            low, high = np.ceil(low - _NARROWEST), np.floor(high + _NARROWEST)
+        if low > high + _NARROWEST * self._scalar_size:
+            raise Infeasible
         self._held = np.setdiff1d(np.flatnonzero(program.is_integer), scalar.column)
         self._lp = Highs(program.relaxed(), clock)
-        lower, upper = self.recursion.bounds
-        low, high = lower[columns:].max(), upper[columns:].min()
         prices = self._prices(self._lp.solve())
-        self._root = _Node(-math.inf, -1, 0.0, _FIRST_PIECES, low, high, prices)
-        self._priced = self._on(self._root)  # so that it is refused now, if at all
+        self._root = self._root._replace(low=min(low, high), high=high, prices=prices)
+        self._at_root = self._on(self._root)  # so that it is refused now, if at all
+
+    @property
+    def _scalar_size(self) -> float:
+        assert self._scalar is not None and self._plant.program.scales is not None
+        return float(self._plant.program.scales[1][self._scalar.column])
 
     def close(self, wanted: float, is_demanded: bool, offset: float) -> None:
         """Go on until the gap of J, which is `offset` more, is `wanted`.
@@ -127,19 +136,17 @@ class Proof:
         missing = self._cutoff(gap, offset) - node.bound
         halves = self._halves(node, completed)
         is_coarse = not plan.is_exact and (not halves or 2 * (plan.value - plan.bound) >= missing)
-        if is_coarse and node.pieces < self._priced.most_pieces:
-            pieces = min(_GROWTH * node.pieces, self._priced.most_pieces)
+        if is_coarse and node.pieces < self._most_pieces:
+            pieces = min(_GROWTH * node.pieces, self._most_pieces)
             halves = [node._replace(pieces=pieces, work=_GROWTH * node.work)]
         return [child._replace(order=next(self._order)) for child in halves], node.bound
 
     def _evaluate(self, node: _Node, only: Ints | None) -> tuple[Plan, Optimum | None]:
         """The relaxation's plan, and the LP that gives its schedule one value of the scalar."""
-        try:
-            priced = self._priced if self._scalar is None or node is self._root else self._on(node)
-        except Infeasible:
-            return Plan(math.inf, 0.0), None
-        plan = priced.solve(max(8, min(node.pieces, priced.most_pieces)), only)
-        self._work += plan.work + priced.work * (priced is not self._priced)
+        is_root = self._scalar is None or node is self._root
+        recursion = self._at_root if is_root else self._on(node)
+        plan = recursion.solve(min(node.pieces, self._most_pieces), only)
+        self._work += plan.work + (0.0 if is_root else stage_work(self.structure))
         if plan.primal is None:
             return plan, None
         if self._scalar is None:
@@ -150,7 +157,6 @@ class Proof:
         if program.is_integer[column]:
             copies = plan.primal[len(primal) :].clip(node.low, node.high)
             intervals = [(x, x) for x in {np.floor(copies.min()), np.ceil(copies.max())}]
-        switching = plan.value - priced.program.value(plan.primal)
         self._lp.set_bounds(self._held, primal[self._held], primal[self._held])
         completed = None
         for interval in intervals:
@@ -158,7 +164,9 @@ class Proof:
             found = self._lp.solve()
             self._work += found.work
             if found.primal is not None and found.dual is not None:
-                self._offer(plan._replace(value=found.objective + switching, primal=found.primal))
+                self._offer(
+                    plan._replace(value=found.objective + plan.switching, primal=found.primal)
+                )
                 completed = found
         return plan, completed
 
@@ -171,27 +179,23 @@ class Proof:
         rows, entries = self._scalar.rows, self._scalar.entries
         return np.zeros(len(rows)) if found.dual is None else -found.dual[rows] * entries
 
-    def _on(self, node: _Node) -> Priced:
+    def _on(self, node: _Node) -> Recursion:
         """What the copies do not pay of the scalar's cost, it pays at the better end."""
         assert self._scalar is not None
-        program, count = self._scalar.plant.program, len(node.prices)
-        prices = node.prices if node.high - node.low < math.inf else np.zeros(count)
-        rest = self._plant.program.cost[self._scalar.column] - prices.sum()
-        priced = program._replace(
-            cost=np.append(program.cost[:-count], prices),
-            offset=program.offset + (rest and rest * (node.low if rest > 0 else node.high)),
-            lower=np.append(program.lower[:-count], np.full(count, node.low)),
-            upper=np.append(program.upper[:-count], np.full(count, node.high)),
-        )
-        return self.recursion.priced(priced, self._limits)
+        program = self._scalar.plant.program
+        cost = program.cost.copy()
+        cost[self._copies] = node.prices if node.high - node.low < math.inf else 0.0
+        rest = self._plant.program.cost[self._scalar.column] - cost[self._copies].sum()
+        offset = program.offset + (rest and rest * (node.low if rest > 0 else node.high))
+        stages = self.structure.within(self._copies, node.low, node.high)
+        return Recursion(self.structure, cost, offset, self._limits, stages)
 
     def _halves(self, node: _Node, completed: Optimum | None) -> list[_Node]:
         """Split at the scalar's best value for the node's schedule, where that lies well inside."""
         if self._scalar is None:
             return []
         program, column, low, high = self._plant.program, self._scalar.column, node.low, node.high
-        assert program.scales is not None
-        size = program.scales[1][column]
+        size = self._scalar_size
         if high - low <= _NARROWEST * size:
             return []
         known = (

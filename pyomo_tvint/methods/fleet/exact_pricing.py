@@ -10,26 +10,32 @@ from ...runtime.clock import Clock
 from ...runtime.compiled import Floats, Ints
 from ...runtime.threads import Mapper
 from ...subproblem import Limits
-from ..bellman.recursion import Plan, Recursion
+from ..bellman.recursion import Plan, Recursion, most_pieces, pass_work, stage_work
 from ..equation_problem import EquationProblem
 from ..structure.plant import Part, Plant, plant_of, split
 from ..structure.scalar import scalar_of
 from ..structure.stages import Infeasible, Unsuited, spans_of
+from ..structure.structure import Structure
 from .master import Schedule
 from .pricing import UNBOUNDED, BatchMapper, Room, in_batches
 from .structure import SHARED, Fleet
 
-_LABELS_PER_PIECE = 4  # a piece covers what several labels of a beam do
+_LABELS_PER_PIECE = 8  # a piece covers what several labels of a beam do
 _BOUND_WORK, _BOUND_PIECES = 1e9, (128, 4096)  # for the bound: in all, and in each function
 
 
 class _Unit(NamedTuple):
-    """Its plant ends with a row for each of the `sides` that it can overload, and their slacks."""
+    """It has an open row for each of the `sides` that it can overload, with one of the `slacks`.
 
-    plant: Plant
-    recursion: Recursion
-    shared: sparse.csr_matrix
+    `loads` gives what it puts on the shared rows, and `charges` is the transpose.
+    """
+
+    structure: Structure
+    cost: Floats
+    loads: sparse.csr_matrix
+    charges: sparse.csr_matrix
     sides: Ints
+    slacks: slice
 
 
 class _Job(NamedTuple):
@@ -48,20 +54,18 @@ class _Job(NamedTuple):
         unit, plan = self.units[index], self.solve(index, prices, most, pieces, clock)
         if plan.primal is None or plan.schedule is None:
             return None
-        own = unit.shared.shape[1]
-        load = unit.shared @ plan.primal[:own]
-        penalty = unit.plant.program.cost[own:] @ plan.primal[own:]
+        load = unit.loads @ plan.primal
+        penalty = float(unit.cost[unit.slacks] @ plan.primal[unit.slacks])
         return Schedule(index, plan.schedule, plan.value - penalty - prices @ load, load)
 
     def solve(
         self, index: int, prices: Floats, most: Floats | None, pieces: int, clock: Clock
     ) -> Plan:
-        plant, recursion, shared, sides = self.units[index]
-        cost, row_upper = plant.program.cost.copy(), plant.program.row_upper.copy()
-        cost[: shared.shape[1]] += prices @ shared
-        row_upper[len(row_upper) - len(sides) :] = np.inf if most is None else most
-        program = plant.program._replace(cost=cost, row_upper=row_upper)
-        return recursion.priced(program, Limits(self.memory, clock.check)).solve(pieces)
+        unit, limits = self.units[index], Limits(self.memory, clock.check)
+        stages = None if most is None else unit.structure.limited(most)
+        cost = unit.cost + unit.charges @ prices
+        recursion = Recursion(unit.structure, cost, 0.0, limits, stages)
+        return recursion.solve(min(pieces, most_pieces(unit.structure, self.memory)))
 
 
 class ExactPricing:
@@ -147,13 +151,15 @@ class ExactPricing:
         )
         plant = plant._replace(program=soft, cell_of=np.append(plant.cell_of, last[own]))
         is_repriced = np.bincount(shared.indices, minlength=columns + count) > 0
-        recursion = Recursion(plant, self._limits, is_repriced, np.arange(rows + count) >= rows)
-        binding = soft._replace(row_upper=np.append(program.row_upper, np.zeros(count)))
-        recursion.priced(binding, self._limits)  # so that it is refused now, if at all
-        return _Unit(plant, recursion, shared, sides)
+        structure = Structure(plant, self._limits, is_repriced, np.arange(rows + count) >= rows)
+        # So that it is refused now, if at all:
+        Recursion(structure, soft.cost, 0.0, self._limits, structure.limited(np.zeros(count)))
+        shared.resize(shared.shape[0], columns + count)
+        return _Unit(structure, soft.cost, shared, shared.T.tocsr(), sides, slice(columns, None))
 
     def work(self, unit: int, width: int) -> float:
-        return self.job.units[unit].recursion.most_work(width // _LABELS_PER_PIECE)
+        structure = self.job.units[unit].structure
+        return stage_work(structure) + pass_work(structure, width // _LABELS_PER_PIECE)
 
     def propose(
         self, prices: Floats, units: Sequence[int], room: Room | None, width: int, map_: BatchMapper
@@ -172,7 +178,7 @@ class ExactPricing:
         if self.is_restricted:
             return -np.inf
         least, most = _BOUND_PIECES
-        work = sum(unit.recursion.most_work(least) for unit in self.job.units)
+        work = sum(pass_work(unit.structure, least) for unit in self.job.units)
         pieces = int(np.clip(least * _BOUND_WORK / work, least, most))
 
         def of_unit(unit: int) -> float:

@@ -129,7 +129,7 @@ class Master:
         """What the limits of the rows and the shared columns add to the Lagrangian function."""
         shared = self._shared
         slopes = shared.cost + shared.matrix.T @ prices
-        ends = np.where(slopes > 0, *self._bounds)
+        ends: Floats = np.where(slopes > 0, self._bounds[0], self._bounds[1])
         rounding = _ROUNDING * (np.abs(shared.cost) + abs(shared.matrix).T @ np.abs(prices))
         ends[np.isinf(ends) & (np.abs(slopes) <= rounding)] = 0.0
         limits = np.where(prices > 0, shared.row_upper, np.where(prices < 0, shared.row_lower, 0.0))

@@ -68,8 +68,8 @@ def stages_of(
 ) -> Stages:
     """Of a presolved program, whose controls have the columns `places` by cell.
 
-    The costs of the columns that are `is_repriced` may change later, and so may the limits of the
-    rows that are `is_open`, each of which must lie in one cell.
+    The costs of the columns that are `is_repriced` may change later, and so may the upper limits of
+    the rows that are `is_open`, each of which must lie in one cell.
     """
     cells, (rows, columns) = len(places), program.matrix.shape
     row = np.repeat(np.arange(rows), np.diff(program.matrix.indptr))
