@@ -17,6 +17,7 @@ nav:
   - Tutorial: tutorial.md
   - Gallery: gallery.md
   - Modelling: modelling.md
+  - Starts, stops and cycles: starts.md
   - Options and results: options.md
   - Troubleshooting: troubleshooting.md
   - Limits: limits.md

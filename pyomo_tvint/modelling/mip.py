@@ -172,7 +172,6 @@ class _Writer:
         rules += [flag._replace(weights=own) for flag, own in zip(flags, weights, strict=True)]
         classes = [network.class_of[stretch.first] for stretch in self._stretches]
         columns = np.array(classes + [NO_LEVEL] * len(flags))
-        self._is_on_off = len(network.firsts) == 2
         self._rows = switching_rows(
             network, columns, control.previous, control.is_cyclic, rules, grid.cells
         )
@@ -195,10 +194,12 @@ class _Writer:
         block, cells, arcs = self._block, range(len(self._cells.acting)), self._rows.arcs
         block.del_component("admissible")
         block.mip = mip = pyo.Block()
+        # The flow is whole anyway. With more levels, HiGHS is quicker if it does not branch on it.
+        is_on_off = len(self._control.levels) == 2
         mip.chosen = pyo.Var(cells, range(len(self._stretches)), domain=pyo.Binary)
         mip.signal = pyo.Var(cells, range(len(self._signals)), domain=pyo.Binary)
         mip.flow = pyo.Var(
-            cells, range(len(arcs)), domain=pyo.Binary if self._is_on_off else pyo.UnitInterval
+            cells, range(len(arcs)), domain=pyo.Binary if is_on_off else pyo.UnitInterval
         )
         chosen, signal = (
             [[variable[cell, k] for k in range(len(variable) // len(cells))] for cell in cells]
