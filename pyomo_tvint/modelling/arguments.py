@@ -156,7 +156,7 @@ def arguments_of(component: Any, index: Any) -> dict[str, Any]:
     """The keywords for the member `index` of a block."""
     given = {name: stored(name, _share(component, index, name)) for name in component._arguments}
     for name in _TABLES:
-        if isinstance(table := given[name], Mapping) and any(map(_is_rule, table.values())):
+        if isinstance(table := given.get(name), Mapping) and any(map(_is_rule, table.values())):
             given[name] = {
                 key: _applied(entry, component, index) if _is_rule(entry) else entry
                 for key, entry in table.items()
