@@ -113,6 +113,10 @@ class Highs:
         """The primal simplex method suits an LP that has gained columns, not one that lost some."""
         set_options(self._highs, simplex_strategy=4 if is_wanted else 1)
 
+    def prefer_presolve(self) -> None:
+        """It suits an LP of unknown shape that is solved once."""
+        set_options(self._highs, presolve="choose")
+
     def prefer_interior_point(self) -> None:
         """It suits many chains side by side, on which the simplex method takes thrice as long."""
         set_options(self._highs, presolve="on", solver="ipm")

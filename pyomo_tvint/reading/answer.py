@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyomo.core.expr import RangedExpression, is_potentially_variable
 
-from ..runtime.compiled import Floats
+from ..continuous.transcription import Transcription
+from ..runtime.compiled import Floats, Ints
 from .diagnosis import too_many_equalities
 from .equations import Equations
 from .reduced import ReducedModel
@@ -52,13 +53,20 @@ class Assignments(NamedTuple):
 
 
 def assignments_of(equations: Equations, slots: Floats) -> Assignments:
+    (variables, places), unknowns = _set_by_a_solve(equations), len(equations.layout.variables)
+    levels = slots[places[unknowns:]].astype(np.int64)
+    return Assignments(variables, slots[places[:unknowns]].tolist() + levels.tolist())
+
+
+def _set_by_a_solve(equations: Equations) -> tuple[list[Any], Ints]:
+    """The unknowns and then the controls' free variables, and their slots."""
     layout = equations.layout
-    variables, values = layout.variables.copy(), slots[layout.unknowns].tolist()
+    variables, slots = layout.variables.copy(), [np.r_[layout.unknowns]]
     for port, places in zip(equations.survey.ports, layout.port_slots, strict=True):
         is_free = [not variable.fixed for variable in port.variables]
         variables += compress(port.variables, is_free)
-        values += slots[places][is_free].astype(np.int64).tolist()
-    return Assignments(variables, values)
+        slots.append(places[is_free])
+    return variables, np.concatenate(slots)
 
 
 def check_surplus(reduced: ReducedModel, slots: Floats, rounding: Floats, is_final: bool) -> None:
@@ -140,6 +148,29 @@ class Duals(NamedTuple):
             change = self.survey.sign * (multiplier if is_reversed else -multiplier)
             duals[row.constraint] = duals.get(row.constraint, 0.0) + change
         return duals
+
+
+class ReducedCosts:
+    """The derivative of the objective by each variable that is held, with the rows at their duals.
+
+    They are computed when first read, as the multipliers may be, and pickled as plain pairs.
+    """
+
+    def __init__(
+        self, equations: Equations, whole: Transcription, slots: Floats, multipliers: ArrayLike
+    ) -> None:
+        self._variables, self._places = _set_by_a_solve(equations)
+        self._sign, self._whole = equations.survey.sign, whole
+        self._primal, self._multipliers = slots[1 : len(whole.lower) + 1], multipliers
+
+    def __iter__(self) -> Iterator[tuple[Any, float]]:
+        whole = self._whole
+        multipliers = np.asarray(self._multipliers)[: len(whole.row_lower)]
+        slopes = whole.adjoint(whole.slots_at(self._primal), multipliers)[self._places]
+        return zip(self._variables, (self._sign * slopes + 0.0).tolist(), strict=True)
+
+    def __reduce__(self) -> Any:
+        return list, (list(self),)
 
 
 def _is_body_second(relation: Any, first: Any, second: Any) -> bool:

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.block import BlockData
 
 from ..continuous.cell_problems import CellProblems
 from ..continuous.transcription import Transcription
 from ..continuous.value_function import ValueFunction
 from ..errors import ModelError
 from ..methods.equation_problem import EquationProblem
-from ..modelling.block import controls_of
+from ..modelling.block import TVControlData, controls_of
 from ..modelling.cells import cells_of
 from ..problem.control import Control
 from ..problem.grid import Grid
@@ -31,6 +32,7 @@ from .data import Data, Tolerances
 from .dependence import regular
 from .diagnosis import Neutral, check_stencils, discrete_in_nonlinear, lifted_rows
 from .equations import Equations
+from .linear_model import LinearModel
 from .ports import control_of, port_of, start_of, with_signals
 from .reduced import ReducedModel
 from .reduction import Reduction
@@ -38,6 +40,27 @@ from .survey import names, survey
 from .transcribed import leeway_of, multipliers_at, transcribe, widened, with_leeway
 
 _SAMPLED_LEVELS = (0, 0.5, 1)  # as shares of the way from the lowest to the highest
+
+
+def read_model(model: Any, tolerances: Tolerances) -> "Instance | LinearModel":
+    if has_blocks(model):
+        return Instance(model, tolerances)
+    with PauseGC():
+        equations = Equations(survey(model, []))
+        if len(equations.nonlinear_rows) == 0:
+            return LinearModel(equations, tolerances)
+    return Instance(model, tolerances)
+
+
+def has_blocks(model: Any) -> bool:
+    """Inactive ones count, and so does what is no concrete model: `controls_of` refuses both."""
+    return not is_concrete(model) or any(
+        isinstance(block, TVControlData) for block in model.block_data_objects()
+    )
+
+
+def is_concrete(model: Any) -> bool:
+    return isinstance(model, BlockData) and model.parent_component().is_constructed()
 
 
 class _Cache:

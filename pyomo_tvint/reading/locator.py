@@ -114,6 +114,10 @@ class Locator:
             return self._by_variables(data, place)
         return place
 
+    def orders(self, time: Any) -> list[float]:
+        """Of the labels of one of the time sets."""
+        return list(self._horizon_of[tuple(map(id, time.subsets()))].orders.values())
+
     def _by_variables(self, constraint: Any, place: Location) -> Location:
         """A constraint whose index gives no time has one if all its variables agree on it."""
         times = {self(variable)[1:] for variable in identify_variables(constraint.expr)}

@@ -111,6 +111,9 @@ def survey(model: Any, ports: list[Port]) -> Survey:
                 "network.expand_arcs, or deactivate it."
             )
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if not objectives and not ports:  # to a MILP solver, any feasible point is then optimal
+        objectives = [pyo.Objective(expr=0, name="objective")]
+        objectives[0].construct()
     if not objectives:
         raise ModelError(
             "The model has no active objective. Add one that includes "

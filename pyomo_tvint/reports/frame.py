@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..reading.locator import Locator
-from .traces import blocks_of, control_traces, variable_traces
+from .traces import traces_of
 
 
 def to_frame(model: Any) -> Any:
@@ -14,15 +13,15 @@ def to_frame(model: Any) -> Any:
 
     It has a row for each point of the controls' time sets, under the user's labels. The controls
     come first, named after their blocks; then each variable that is indexed by time, named without
-    its time index, such as ``level`` or ``site[north].flow[in]``. A missing value is NaN.
+    its time index, such as ``level`` or ``site[north].flow[in]``. A missing value is NaN. In a
+    model without a block, the controls are the series of integers that the solver finds.
     """
     try:
         import pandas as pd
     except ImportError as error:
         raise ImportError("to_frame needs pandas: pip install pandas") from error
-    blocks = blocks_of(model)
-    locate = Locator([block.time for block in blocks])
-    controls = [t for block in blocks for t in control_traces(block, list(block.time), locate)]
+    schedules, others = traces_of(model, list)
+    controls = [trace for schedule in schedules for trace in schedule.traces]
     labels = list(dict.fromkeys(label for trace in controls for label in trace.labels))
     if len(labels) > len(controls[0].labels):
         with suppress(TypeError):  # labels that cannot be compared stay in the order of their sets
@@ -30,7 +29,7 @@ def to_frame(model: Any) -> Any:
     row_of = {label: row for row, label in enumerate(labels)}
 
     columns = {}
-    for trace in controls + variable_traces(model, blocks, locate):
+    for trace in controls + others:
         column = np.full(len(labels) + 1, np.nan)  # the last entry takes what has no row
         column[[row_of.get(label, -1) for label in trace.labels]] = trace.values
         columns[trace.name] = column[:-1]

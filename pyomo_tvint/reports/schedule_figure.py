@@ -6,41 +6,39 @@ import numpy as np
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from ..modelling.cells import cells_of
-from ..reading.locator import Locator
+from ..reading.instance import has_blocks
 from ..runtime.compiled import Floats
 from . import control_panels
 from .control_panels import Steps
 from .limits import Limits
 from .panels import column
 from .time_axis import TimeAxis
-from .traces import Trace, blocks_of, control_traces, variable_traces
+from .traces import Schedule, Trace, traces_of
 from .variable_panels import Curve, draw_group, grouped
 
 _PANEL_HEIGHT = 1.7  # inches
 
 
 def schedule_figure(model: Any) -> Any:
-    blocks = blocks_of(model)
-    locate = Locator([block.time for block in blocks])
-    traces = [control_traces(block, cells_of(block.time).acting, locate) for block in blocks]
-    axis = TimeAxis(blocks[0].time, [own[0] for own in traces])
+    schedules, others = traces_of(model, lambda time: cells_of(time).acting)
+    axis = TimeAxis(schedules[0].time, [schedule.traces[0] for schedule in schedules])
     controls, periods = [], {}
     grids: dict[int, Floats] = {}
-    for block, own in zip(blocks, traces, strict=True):
-        if id(block.time) not in grids:
-            grids[id(block.time)] = edges = axis.edges(block.time, own[0])
-            if not isinstance(block.time, ContinuousSet):
+    for time, own, table in schedules:
+        if id(time) not in grids:
+            grids[id(time)] = edges = axis.edges(time, own[0])
+            if not isinstance(time, ContinuousSet):
                 periods[edges[:-1].tobytes()] = edges
-        components = zip(own, np.reshape(block.levels, (-1, len(own))).T, strict=True)
-        controls += [Steps(trace, grids[id(block.time)], levels) for trace, levels in components]
+        components = zip(own, table.T, strict=True)
+        controls += [Steps(trace, grids[id(time)], levels) for trace, levels in components]
 
     curves = []
-    for trace in filter(_is_shown, variable_traces(model, blocks, locate)):
+    for trace in filter(_is_shown, others):
         positions = axis.positions(trace)
         curves.append(Curve(trace, positions, periods.get(positions.tobytes())))
     groups, limits = grouped(curves), Limits(model)
     is_chart = control_panels.need_chart(controls)
-    gradients = [] if is_chart else _gradients(model, blocks)
+    gradients = [] if is_chart or not has_blocks(model) else _gradients(model, schedules)
 
     heights = [control_panels.chart_height(len(controls)) if is_chart else _PANEL_HEIGHT]
     heights += [group.height() for group in groups] + [_PANEL_HEIGHT] * bool(gradients)
@@ -62,9 +60,9 @@ def _is_shown(trace: Trace) -> bool:
     return not is_derivative and bool(np.isfinite(trace.values).any())
 
 
-def _gradients(model: Any, blocks: list[Any]) -> list[Floats]:
+def _gradients(model: Any, schedules: list[Schedule]) -> list[Floats]:
     """One for each control's trace, or none if they would show nothing."""
     by_block = control_panels.gradients_of(model)
-    gradients = [part for block in blocks if by_block for part in by_block[block.name].T]
+    gradients = [part for s in schedules if by_block for part in by_block[s.traces[0].family].T]
     is_finite = all(np.isfinite(gradient).all() for gradient in gradients)
     return gradients if is_finite and any(gradient.any() for gradient in gradients) else []

@@ -1,15 +1,21 @@
 """The values that a model holds, by time. Nothing is simulated, so any model will do."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.block import BlockData
 
+from ..errors import ModelError
 from ..modelling.block import TVControlData, controls_of
 from ..modelling.declaration import INTEGRALITY
+from ..reading.data import read_bounds
+from ..reading.equations import Equations
+from ..reading.horizon import find_horizon
+from ..reading.instance import has_blocks, is_concrete
 from ..reading.locator import Locator, Series, name_of
+from ..reading.survey import survey
 from ..runtime.compiled import Floats
 
 
@@ -27,28 +33,70 @@ class Trace(NamedTuple):
     values: Floats
 
 
-def blocks_of(model: Any) -> list[TVControlData]:
-    """The active controls, whether or not the solver would accept them."""
-    is_built = isinstance(model, BlockData) and model.parent_component().is_constructed()
-    blocks = model.block_data_objects(active=True) if is_built else ()
-    return [block for block in blocks if isinstance(block, TVControlData)] or controls_of(model)
+class Schedule(NamedTuple):
+    """A block or a series of integers: a trace for each component, and a row for each level."""
+
+    time: Any
+    traces: list[Trace]
+    levels: Floats
 
 
-def control_traces(block: TVControlData, points: list[Any], locate: Locator) -> list[Trace]:
+def traces_of(model: Any, points: Callable[[Any], list[Any]]) -> tuple[list[Schedule], list[Trace]]:
+    """The schedules at the `points` of their time sets, and the other variables that have a time.
+
+    Blocks count whether or not the solver would accept them.
+    """
+    if not has_blocks(model):
+        return _found_traces(model, points)
+    blocks = model.block_data_objects(active=True) if is_concrete(model) else ()
+    blocks = [block for block in blocks if isinstance(block, TVControlData)] or controls_of(model)
+    locate, schedules = Locator([block.time for block in blocks]), []
+    for block in blocks:
+        own, is_vector = points(block.time), bool(block._level_shape())
+        traces = _control_traces(block.name, is_vector, own, block._variables_at(own), locate)
+        schedules.append(Schedule(block.time, traces, np.reshape(block.levels, (-1, len(traces)))))
+    return schedules, _variable_traces(model, blocks, locate)
+
+
+def _found_traces(
+    model: Any, points: Callable[[Any], list[Any]]
+) -> tuple[list[Schedule], list[Trace]]:
+    schedules, others = list[Schedule](), list[Trace]()
+    if horizon := find_horizon(Equations(survey(model, []))):
+        locate, own = Locator([horizon.time]), points(horizon.time)
+        for trace in _variable_traces(model, [], locate):
+            at = dict(zip(trace.labels, trace.variables, strict=True))
+            if not all(label in at and at[label].is_integer() for label in own):
+                others.append(trace)
+                continue
+            variables = [at[label] for label in own]
+            traces = _control_traces(trace.name, False, own, variables, locate)
+            bounds = read_bounds(variables)
+            levels = np.array([[bounds.min()], [bounds.max()]])
+            schedules.append(Schedule(horizon.time, traces, levels))
+    if not schedules:
+        raise ModelError(
+            "The model has no active TVControl, and no integer variable that is indexed by time."
+        )
+    return schedules, others
+
+
+def _control_traces(
+    name: str, is_vector: bool, points: list[Any], variables: list[Any], locate: Locator
+) -> list[Trace]:
     """One trace, or one for each component of a vector control."""
-    variables = block._variables_at(points)
     width = len(variables) // len(points)
     orders = np.array([locate(variable).order for variable in variables[::width]])
     values = _values(variables)
     values = np.where(np.abs(values - values.round()) <= INTEGRALITY, values.round() + 0.0, values)
-    names = [f"{block.name}[{i}]" for i in range(width)] if block._level_shape() else [block.name]
+    names = [f"{name}[{i}]" for i in range(width)] if is_vector else [name]
     return [
-        Trace(name, block.name, points, orders, variables[i::width], values[i::width])
-        for i, name in enumerate(names)
+        Trace(own, name, points, orders, variables[i::width], values[i::width])
+        for i, own in enumerate(names)
     ]
 
 
-def variable_traces(model: Any, blocks: list[TVControlData], locate: Locator) -> list[Trace]:
+def _variable_traces(model: Any, blocks: list[TVControlData], locate: Locator) -> list[Trace]:
     """Of the user's variables that have a time, in the order of their declaration."""
     ours = {id(block.u) for block in blocks} | {id(block.component("mip")) for block in blocks}
     members: dict[Series, list[tuple[float, Any, Any]]] = defaultdict(list)

@@ -19,6 +19,7 @@ from ..methods.structure.time import NO_CELL
 from ..problem.grid import Grid
 from ..problem.iterate import Iterate
 from ..reading.instance import Instance
+from ..reading.linear_model import LinearModel
 from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
 from ..runtime.status import Status, Stop
@@ -46,15 +47,11 @@ def by_recursion(instance: Instance, settings: Settings, clock: Clock, log: Log)
     try:
         _require_wanted(instance, settings)
         plant, result = _solve(instance, settings, clock)
-        primal = None if result.primal is None else _checked(whole, plant.program, result, clock)
+        primal = None if result.primal is None else checked(whole, plant.program, result, clock)
     except Stop:  # the search still checks the start, and reports why it ends
         return None
     except Unsuited as refusal:
-        rows = [
-            whole.names.row(row) if row < len(whole.row_lower) else "a special ordered set"
-            for row in refusal.rows
-        ]
-        log.write(f"Bellman's recursion is not used: {refusal.reason.format(*rows)}.")
+        log.write(f"Bellman's recursion is not used: {describe_refusal(whole, refusal)}.")
         return None
     log.write(f"Bellman's recursion on the whole model: {result.summary or 'presolve ends it'}.")
     status = Status.CONVERGED if result.stop is None else result.stop.status
@@ -77,7 +74,7 @@ def by_recursion(instance: Instance, settings: Settings, clock: Clock, log: Log)
     outcome.evaluations = 1
     outcome.relaxed = outcome.bound  # that of the convex hull, the tightest of all relaxations
     if settings.cross_check:
-        log.write(_cross_check(instance, outcome.iterate.objective, result.bound, clock))
+        log.write(cross_check(instance, whole_milp(instance), figures[0], result.bound, clock))
     if settings.relax:
         relaxed = Highs(whole_milp(instance).relaxed(), clock, whole.steepness).solve()
         outcome.relaxed = relaxed.objective if relaxed.ending is Ending.OPTIMAL else None
@@ -86,6 +83,14 @@ def by_recursion(instance: Instance, settings: Settings, clock: Clock, log: Log)
         result.stop is not None or relative_gap(outcome.iterate.objective, result.bound) <= wanted
     )
     return Found(outcome, is_final, Multipliers(plant.program, primal))
+
+
+def describe_refusal(whole: Transcription, refusal: Unsuited) -> str:
+    rows = [
+        whole.names.row(row) if row < len(whole.row_lower) else "a special ordered set"
+        for row in refusal.rows
+    ]
+    return refusal.reason.format(*rows)
 
 
 def _require_wanted(instance: Instance, settings: Settings) -> None:
@@ -139,7 +144,7 @@ def _cells_by_index(instance: Instance) -> Ints:
     )
 
 
-def _checked(whole: Transcription, program: LinearProgram, result: Result, clock: Clock) -> Floats:
+def checked(whole: Transcription, program: LinearProgram, result: Result, clock: Clock) -> Floats:
     """The recursion's point if it meets the model's own rows, or else HiGHS's for its integers."""
 
     def settled(primal: Floats) -> Floats:
@@ -179,11 +184,15 @@ def contradict(objective: float, bound: float, peer: Optimum, size: float) -> bo
     return is_refuted(claimed, objective, size) or is_refuted(bound, peer.objective, size)
 
 
-def _cross_check(instance: Instance, objective: float, bound: float, clock: Clock) -> str:
-    peer, sign = by_highs(instance, clock), instance.sign
+def cross_check(
+    model: Instance | LinearModel, milp: LinearProgram, objective: float, bound: float, clock: Clock
+) -> str:
+    """Raise if HiGHS contradicts the recursion, and otherwise say what it has found."""
+    size, sign = model.transcription.steepness, model.sign
+    peer = Highs(milp, clock, size).branch(_PEER)
     ours = f"{sign * objective:.10g} with the bound {sign * bound:.10g}"
     theirs = f"{sign * peer.objective:.10g} with the bound {sign * peer.bound:.10g}"
-    if contradict(objective, bound, peer, instance.transcription.steepness):
+    if contradict(objective, bound, peer, size):
         raise CrossCheckError(
             f"On the whole model, the recursion finds {ours}, but HiGHS {theirs}."
         )

@@ -17,10 +17,12 @@ from pyomo.core.base import SymbolMap
 from pyomo.core.base.label import NumericLabeler
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
+from ..reading.instance import has_blocks
+from .linear_models import is_proved
 from .plugin import ProximalGradientSolver, TrustRegionSolver
 
 # They concern the files of an external solver. The model's values are always the start, and its
-# Suffix `dual` is what asks for duals.
+# Suffixes `dual` and `rc` are what asks for duals and reduced costs.
 _WITHOUT_EFFECT = (
     "keepfiles",
     "symbolic_solver_labels",
@@ -35,6 +37,11 @@ _WITHOUT_EFFECT = (
 
 class LegacyInterface(LegacySolverWrapper):
     _serves_command_line = False
+
+    def __init__(self, **keywords: Any) -> None:
+        for name in ("solver_io", "executable"):  # frameworks pass them to every solver
+            keywords.pop(name, None)
+        super().__init__(**keywords)
 
     def solve(self, model: Any, **keywords: Any) -> SolverResults:
         for name in _WITHOUT_EFFECT:
@@ -76,8 +83,9 @@ class LegacyInterface(LegacySolverWrapper):
         solver.name, solver.termination_message = self.name, info.message
         solver.iterations, solver.wallclock_time = info.iterations, results.timing_info.wall_time
         if results.solution_status is SolutionStatus.optimal:
-            solver.termination_condition = TerminationCondition.locallyOptimal
-            solution.status = type(solution.status).locallyOptimal
+            if has_blocks(model) or not is_proved(info.gap, results.solver_config.rel_gap):
+                solver.termination_condition = TerminationCondition.locallyOptimal
+                solution.status = type(solution.status).locallyOptimal
         elif solver.termination_condition is TerminationCondition.resourceInterrupt:
             solver.termination_condition = TerminationCondition.userInterrupt
         elif solver.termination_condition is TerminationCondition.infeasible:
@@ -96,6 +104,8 @@ class LegacyInterface(LegacySolverWrapper):
             labels, labeler = SymbolMap(), NumericLabeler("x")
             for variable, value in results.solution_loader.get_vars().items():
                 solution.variable[labels.getSymbol(variable, labeler)] = {"Value": value}
+            for variable, cost in results.solution_loader.requested_reduced_costs().items():
+                solution.variable[labels.getSymbol(variable)]["Rc"] = cost
             labeler = NumericLabeler("c")
             for constraint, dual in results.solution_loader.requested_duals().items():
                 solution.constraint[labels.getSymbol(constraint, labeler)] = {"Dual": dual}

@@ -80,6 +80,15 @@ _OPTIONS: dict[str, tuple[Any, Any, str]] = {
         "How far a terminal or other surplus equality may be off.",
     ),
 }
+# What CBC, CPLEX, GLPK, Gurobi, HiGHS and Xpress call them, in lower case.
+_OTHER_NAMES = {
+    **dict.fromkeys(
+        ("mipgap", "mip_rel_gap", "ratiogap", "ratio", "mip_tolerances_mipgap", "miprelstop"),
+        "rel_gap",
+    ),
+    **dict.fromkeys(("timelimit", "tmlim", "sec", "seconds", "maxtime"), "time_limit"),
+    "threads": "threads",
+}
 
 
 class Options(SolverConfig):
@@ -105,7 +114,7 @@ class Options(SolverConfig):
         options = self()
         for layer in (dict(self.solver_options.items()), *layers):
             for given, value in layer.items():
-                name = "time_limit" if given == "timelimit" else given
+                name = _OTHER_NAMES.get(str(given).lower(), given)
                 if name not in options:
                     close = difflib.get_close_matches(name, list(options), n=1)
                     raise ValueError(

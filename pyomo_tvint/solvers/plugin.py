@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 from pyomo.common.collections import ComponentMap
@@ -10,15 +10,22 @@ from pyomo.common.config import ConfigValue
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
-from pyomo.contrib.solver.common.util import NoDualsError, NoOptimalSolutionError, NoSolutionError
+from pyomo.contrib.solver.common.util import (
+    NoDualsError,
+    NoOptimalSolutionError,
+    NoReducedCostsError,
+    NoSolutionError,
+)
 from pyomo.core import Suffix
 from pyomo.core.staleflag import StaleFlagManager
 
-from ..reading.answer import Assignments, Duals, assignments_of
-from ..reading.instance import Instance
+from ..reading.answer import Assignments, Duals, ReducedCosts, assignments_of
+from ..reading.instance import Instance, read_model
+from ..reading.linear_model import LinearModel
 from ..runtime.clock import Clock
 from ..runtime.status import Status
 from ..version import __version__
+from .linear_models import solve_linear
 from .log import Log, logger
 from .options import Options
 from .solving import Solution, solve_instance
@@ -53,12 +60,18 @@ class ScheduleLoader(SolutionLoader):
     # Results that were stored without these load with them.
     _model: Any = None
     _duals: Duals | None = None
+    _reduced_costs: Iterable[tuple[Any, float]] | None = None
 
     def __init__(
-        self, model: Any, assignments: Assignments | None, duals: Duals | None, message: str
+        self,
+        model: Any,
+        message: str,
+        assignments: Assignments | None,
+        duals: Duals | None,
+        reduced_costs: ReducedCosts | None,
     ) -> None:
         self._model, self._message = model, message
-        self._assignments, self._duals = assignments, duals
+        self._assignments, self._duals, self._reduced_costs = assignments, duals, reduced_costs
 
     def get_number_of_solutions(self) -> int:
         return int(self._assignments is not None)
@@ -86,11 +99,31 @@ class ScheduleLoader(SolutionLoader):
         duals = self._duals.by_constraint()
         return duals if cons_to_load is None else {c: duals.get(c, 0.0) for c in cons_to_load}
 
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+        """Of the same problem as the duals."""
+        if self._reduced_costs is None:
+            raise NoReducedCostsError("Only a model with continuous decisions has reduced costs.")
+        costs = ComponentMap(self._reduced_costs)
+        if vars_to_load is None:
+            return costs
+        return ComponentMap((v, costs.get(v, 0.0)) for v in vars_to_load)
+
     def requested_duals(self) -> dict[Any, float]:
         """The duals, if there are any and the model has a Suffix to import them."""
-        suffix = getattr(self._model, "dual", None)
-        is_requested = isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()
-        return self.get_duals() if is_requested and self._duals is not None else {}
+        return self.get_duals() if self._imports("dual") and self._duals is not None else {}
+
+    def requested_reduced_costs(self) -> Mapping[Any, float]:
+        if not self._imports("rc"):
+            return {}
+        try:
+            return self.get_reduced_costs()
+        except NoReducedCostsError as error:
+            logger.warning("The Suffix rc stays empty. %s", error)
+            return {}
+
+    def _imports(self, name: str) -> bool:
+        suffix = getattr(self._model, name, None)
+        return isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()
 
     def load_import_suffixes(self) -> None:
         """What they held belongs to another solution."""
@@ -101,6 +134,8 @@ class ScheduleLoader(SolutionLoader):
                 suffix.clear()
         if duals := self.requested_duals():
             self._model.dual.update(duals)
+        if costs := self.requested_reduced_costs():
+            self._model.rc.update(costs)
 
     def _required(self) -> Assignments:
         if self._assignments is None:
@@ -109,7 +144,7 @@ class ScheduleLoader(SolutionLoader):
 
 
 class TvintSolver(SolverBase):
-    """Solves a model that has `TVControl` blocks to local optimality."""
+    """Solves a model whose schedules are `TVControl` blocks, or integer variables of its own."""
 
     CONFIG = Options()
     method: ClassVar[str]
@@ -125,11 +160,13 @@ class TvintSolver(SolverBase):
         nested = [keywords.pop(name, None) or {} for name in ("solver_options", "options")]
         options = self.config.with_values(keywords, *nested)
         began, clock = datetime.datetime.now(datetime.timezone.utc), Clock(options.time_limit)
-        instance = Instance(model, options.tolerances())
+        instance = read_model(model, options.tolerances())
         log, reading_time = Log(options.tee, instance.sign), clock.elapsed
-        solution = solve_instance(
-            instance, options.settings(self.method), clock, log, options.executor
-        )
+        settings = options.settings(self.method)
+        if isinstance(instance, LinearModel):
+            solution = solve_linear(instance, settings, clock, log)
+        else:
+            solution = solve_instance(instance, settings, clock, log, options.executor)
         method_time = clock.elapsed - reading_time
         if solution.slots is not None:
             log.write(f"J = {solution.J:.8g}, F = {solution.F:.8g}, TV = {solution.TV:g}")
@@ -156,7 +193,7 @@ class TvintSolver(SolverBase):
         results.timing_info.wall_time = clock.elapsed
         return results
 
-    def _results(self, model: Any, instance: Instance, solution: Solution) -> Results:
+    def _results(self, model: Any, instance: Instance | LinearModel, solution: Solution) -> Results:
         results = Results()
         results.solver_name, results.solver_version = self.name, self.version()
         results.termination_condition = _TERMINATION[solution.status]
@@ -176,9 +213,11 @@ class TvintSolver(SolverBase):
                     SolutionStatus.optimal if optimal else SolutionStatus.feasible
                 )
                 results.incumbent_objective = solution.J
-        survey, rows = instance.equations.survey, instance.equations.rows
-        duals = None if solution.dual is None else Duals(survey, rows, solution.dual)
-        results.solution_loader = ScheduleLoader(model, assignments, duals, solution.message)
+        equations, duals, costs = instance.equations, None, None
+        if solution.slots is not None and solution.dual is not None:
+            duals = Duals(equations.survey, equations.rows, solution.dual)
+            costs = ReducedCosts(equations, instance.transcription, solution.slots, solution.dual)
+        results.solution_loader = ScheduleLoader(model, solution.message, assignments, duals, costs)
         return results
 
 

@@ -1,0 +1,206 @@
+"""A linear model without a block: by the recursion if it has stages, and otherwise by HiGHS."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..continuous.conflict import describe_widest
+from ..continuous.highs import Effort, Highs
+from ..continuous.linear_program import LinearProgram
+from ..continuous.multipliers import Multipliers, with_integers_of
+from ..continuous.transcription import Ending
+from ..methods.bellman.exact import solve_exactly
+from ..methods.settings import Iteration, Settings, is_refuted, relative_gap
+from ..methods.structure.plant import Plant, plant_of
+from ..methods.structure.stages import Unsuited
+from ..reading.diagnosis import crossed_bounds
+from ..reading.linear_model import LinearModel
+from ..runtime.clock import Clock
+from ..runtime.compiled import Floats
+from ..runtime.status import Status, Stop
+from ..subproblem import Limits
+from .exactly import checked, cross_check, describe_refusal
+from .log import Log
+from .solving import Solution
+
+USUAL_GAP = 1e-4  # the default of HiGHS, CPLEX and Gurobi
+_CLOSED_GAP = 1e-6  # HiGHS's tolerances cannot tell less from none
+_USUAL_TOLERANCE = 1e-6  # of a row's size; MILP solvers accept this much
+_NAMES_SHOWN = 6
+_MISSED = "rel_gap was not reached within HiGHS's tolerances."
+
+
+def is_proved(gap: float | None, rel_gap: float | None) -> bool:
+    """Whether a MILP solver would call the result optimal."""
+    return gap is not None and gap <= (USUAL_GAP if rel_gap is None else rel_gap) + _CLOSED_GAP
+
+
+class _LinearSolution(Solution):
+    """Its message speaks of no steps."""
+
+    @property
+    def message(self) -> str:
+        return super().message.replace(Status.CONVERGED.value, "The model is solved.")
+
+
+class _Best(NamedTuple):
+    """The best point so far, the method that found it, and a bound: inf if nothing is feasible."""
+
+    primal: Floats | None = None
+    move: str = ""
+    bound: float = -math.inf
+
+
+def solve_linear(model: LinearModel, settings: Settings, clock: Clock, log: Log) -> Solution:
+    if crossed := crossed_bounds(model.data):
+        return Solution(Status.INFEASIBLE, crossed)
+    solve = _Solve(model, settings, clock, log)
+    try:
+        with clock.catching_interrupts(), clock.heeded(), log.showing_progress():
+            if not solve.by_recursion():
+                solve.by_highs()
+    except Stop as stop:
+        return solve.solution(stop.status)
+    return solve.solution(Status.CONVERGED)
+
+
+class _Solve:
+    def __init__(self, model: LinearModel, settings: Settings, clock: Clock, log: Log) -> None:
+        self._model, self._settings, self._clock, self._log = model, settings, clock, log
+        self._whole, self._program = model.transcription, LinearProgram.of(model.transcription)
+        self._wanted = USUAL_GAP if settings.rel_gap is None else settings.rel_gap
+        self._best, self._detail, self._cells = _Best(), "", 0
+        self._dual: Floats | None = None
+
+    def by_recursion(self) -> bool:
+        """Return whether that has settled the model."""
+        model, settings, clock = self._model, self._settings, self._clock
+        schedules, cells = ({}, None) if model.time is None else model.schedules()
+        if not schedules or not settings.recursion:
+            reason = "The option subproblem asks for it" if schedules else "No schedule was found"
+            self._say(f"{reason}, so HiGHS solves the model as it stands.")
+            return False
+        self._cells, names = len(model.time), list(schedules)
+        shown = ", ".join(names[:_NAMES_SHOWN]) + ", ..." * (len(names) > _NAMES_SHOWN)
+        self._log.write(f"Found {len(names)} series of integers on {self._cells} cells: {shown}")
+        places = np.zeros((self._cells, 0), np.int64)
+
+        def plants() -> Iterator[Plant]:
+            """The rows tell the cells of the other columns, and failing that their indices."""
+            yield (first := plant_of(self._whole, places, [], [], cells))
+            other = plant_of(self._whole, places, [], [], model.cells_by_index())
+            if not np.array_equal(other.cell_of, first.cell_of):
+                yield other
+
+        limits, columns = Limits(settings.memory_limit * 1e6, clock.check), [*schedules.values()]
+        try:
+            result = solve_exactly(plants(), columns, None, self._wanted, limits, clock)
+            found = result.primal is not None
+            primal = checked(self._whole, self._program, result, clock) if found else None
+        except Unsuited as refusal:
+            reason = describe_refusal(self._whole, refusal)
+            self._say(f"HiGHS solves the model. Bellman's recursion is not used: {reason}.")
+            return False
+        summary = result.summary or "presolve ends it"
+        self._log.write(f"Bellman's recursion on the whole model: {summary}.")
+        self._best = _Best(primal, "recursion", result.bound)
+        if result.stop is not None:
+            raise result.stop
+        if settings.cross_check:
+            value = math.inf if primal is None else self._program.value(primal)
+            self._log.write(cross_check(model, self._program, value, result.bound, clock))
+        if is_proved(self._gap(), self._wanted):
+            return True
+        # The recursion's verdict is for exact rows, and MILP solvers allow them a tolerance.
+        self._best = self._best._replace(bound=result.bound if result.bound < np.inf else -np.inf)
+        self._say("Bellman's recursion leaves the result open, so HiGHS goes on.")
+        return False
+
+    def by_highs(self) -> None:
+        program, known = self._program, self._best
+        highs = Highs(program, self._clock, self._whole.steepness)
+        highs.prefer_presolve()
+        found = highs.branch(Effort(self._wanted), known.primal)
+        if found.ending is Ending.INFEASIBLE and known.primal is None:
+            raise Stop(Status.INFEASIBLE)
+        if found.ending is Ending.UNBOUNDED:
+            raise Stop(Status.UNBOUNDED)
+        self._best = known._replace(bound=max(known.bound, found.bound))
+        to_beat = math.inf if known.primal is None else program.value(known.primal)
+        if found.primal is not None and found.objective < to_beat:
+            self._best = self._best._replace(primal=self._settled(found.primal), move="HiGHS")
+            self._dual = found.dual
+            self._polish()
+        if found.ending is not Ending.OPTIMAL:
+            self._clock.check()
+            if self._is_unbounded():
+                self._best = _Best()
+                raise Stop(Status.UNBOUNDED)
+
+    def _settled(self, primal: Floats) -> Floats:
+        primal = primal.clip(self._program.lower, self._program.upper)
+        return np.where(self._program.is_integer, np.rint(primal), primal) + 0.0
+
+    def _polish(self) -> None:
+        """Branch and bound meets the rows to 1e-6, and the LP of its integers far better."""
+        primal, whole = self._best.primal, self._whole
+        assert primal is not None
+        is_off = np.any(whole.excess(whole.rows_at(primal[: len(whole.lower)])) > whole.tolerance)
+        if is_off and self._program.is_integer.any():
+            polished = with_integers_of(self._program, primal, self._clock)
+            if polished.primal is not None:
+                self._best = self._best._replace(primal=self._settled(polished.primal))
+
+    def _is_unbounded(self) -> bool:
+        """With an unbounded relaxation, a MILP is either unbounded or infeasible."""
+        program = self._program
+        if Highs(program.relaxed(), self._clock).solve().ending is not Ending.UNBOUNDED:
+            return False
+        costless = program._replace(cost=np.zeros(len(program.cost)))
+        found = Highs(costless, self._clock).branch(Effort())
+        if found.ending is Ending.INFEASIBLE:
+            raise Stop(Status.INFEASIBLE)
+        self._clock.check()
+        return found.primal is not None
+
+    def _say(self, sentence: str) -> None:
+        self._detail = sentence
+        self._log.write(sentence)
+
+    def _gap(self) -> float | None:
+        primal, _, bound = self._best
+        if primal is None or bound == -math.inf:
+            return None
+        value = self._program.value(primal)
+        is_closed = value - bound <= _CLOSED_GAP**2 * self._whole.steepness  # even if J is 0
+        return 0.0 if is_closed else relative_gap(value, bound)
+
+    def solution(self, status: Status) -> Solution:
+        (primal, move, bound), whole, sign = self._best, self._whole, self._model.sign
+        solution = _LinearSolution(status, self._detail)
+        solution.bound = sign * bound if math.isfinite(bound) else None
+        if primal is None:
+            if status is Status.CONVERGED:
+                solution.status, solution.caveat = Status.LOCALLY_INFEASIBLE, describe_widest(whole)
+            return solution
+        own, value = primal[: len(whole.lower)], self._program.value(primal)
+        solution.slots = whole.slots_at(own)
+        solution.dual = Multipliers(self._program, primal) if self._dual is None else self._dual
+        solution.J = solution.F = sign * value
+        solution.TV, solution.iterations, solution.evaluations = 0.0, 1, 1
+        record = solution.J, solution.F, 0.0, 0.0, self._clock.elapsed
+        solution.history = [Iteration(1, move, self._cells, None, *record)]
+        assert whole.row_sizes is not None
+        tolerance = np.maximum(whole.tolerance, _USUAL_TOLERANCE * whole.row_sizes)
+        solution.violations = self._model.violations(own, tolerance)
+        if solution.violations and status is Status.CONVERGED:
+            solution.status = Status.LOCALLY_INFEASIBLE
+        if is_refuted(bound, value, whole.steepness):
+            solution.bound = None
+        elif solution.bound is not None and not solution.violations:
+            solution.bound, solution.gap = sign * min(bound, value), self._gap()
+        if solution.status is Status.CONVERGED and not is_proved(solution.gap, self._wanted):
+            solution.caveat = f"{_MISSED} {describe_widest(whole)}".strip()
+        return solution
