@@ -214,7 +214,7 @@ class TVControlData(BlockData):
         with blaming(self.name):
             given = arguments_of(component, self.index())
             time = self._time_set(given.pop("time"))
-            declaration = Declaration(**given | {"levels": sorted_levels(given["levels"])})
+            declaration = Declaration(sorted_levels(given.pop("levels")), **given)
             members = len(component.index_set())
             if members * len(time) * declaration.rows.shape[1] > MAX_CELLS:
                 raise ValueError(

@@ -6,6 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyomo.contrib.fbbt import fbbt
+from pyomo.contrib.fbbt.expression_bounds_walker import ExpressionBoundsVisitor
 from pyomo.dae import ContinuousSet
 
 from ..errors import ModelError
@@ -144,6 +146,16 @@ class Switched(ScheduleTerm):
         super()._to_string(values, verbose, smap)  # which refuses the writers of other solvers
         after = "" if self.after is None else f", after={self.after}"
         return f"{self.block.name}.{self.getname()}({self.point}{after})"
+
+
+def _record_bounds(visitor: Any, node: Switched, *args: Any) -> None:
+    visitor.bnds_dict[node] = (0, 1)
+
+
+# Without these, fbbt warns of every node, and gdp.bigm finds no M for a row that has one.
+fbbt._prop_bnds_leaf_to_root_map[Switched] = _record_bounds
+fbbt._prop_bnds_root_to_leaf_map[Switched] = lambda *_: None
+ExpressionBoundsVisitor._operator_dispatcher[Switched] = lambda *_: (0, 1)
 
 
 def _is_point(point: Any, axis: _Axis) -> bool:

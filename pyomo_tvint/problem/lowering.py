@@ -154,8 +154,8 @@ class _Levels(NamedTuple):
         for level in range(count):
             for signals in [tuple(~is_start)] if level == off else sorted(starts):
                 found.append((level, level, *signals))
-        for own, _, *signals in list(found) if control.is_cyclic else ():
-            found += [(own, before, *signals) for before in range(count)]
+        for own, _, *columns in list(found) if control.is_cyclic else ():
+            found += [(own, before, *columns) for before in range(count)]
         table = np.array(list(dict.fromkeys(found)), np.int64)
         return cls(table[:, 0], table[:, 1], table[:, 2:])
 

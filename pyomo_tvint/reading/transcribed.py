@@ -158,9 +158,4 @@ def _column_name(equations: Equations, column: int) -> str:
     layout = equations.layout
     if column + 1 >= layout.unknowns.start:
         return layout.variables[column + 1 - layout.unknowns.start].name
-    ports = zip(equations.survey.ports, layout.port_slots, strict=True)
-    return next(
-        port.variables[np.argmax(slots == column + 1)].name
-        for port, slots in ports
-        if column + 1 in slots
-    )
+    return equations.control_name(column + 1)

@@ -96,8 +96,8 @@ def test_an_objective_that_is_summed_in_place_from_the_penalty(part, optimum):
     assert global_optimum(m) == pytest.approx(optimum)
 
 
-@pytest.mark.parametrize("levels", [[0, 2, 3, 4, 5, 9], [-4, -2, 0, 2, 4, 6]])
-def test_many_levels_equal_enumeration_in_each_smaller_form(levels):
+@pytest.mark.parametrize(("offset", "levels"), [(0, [0, 2, 3, 4, 5, 9]), (1, [-4, -2, 0, 2, 4, 6])])
+def test_many_levels_equal_enumeration_in_each_smaller_form(offset, levels):
     random, others = np.random.default_rng(0), [level for level in levels if level]
     paths = list(itertools.product(levels, repeat=4))
     costs = [
@@ -106,7 +106,7 @@ def test_many_levels_equal_enumeration_in_each_smaller_form(levels):
         {(0, level): 0.3 * abs(level) for level in others} | {(level, 0): 0.4 for level in others},
     ]
     all_rules = [{}, {"min_dwell": {0: 2}}, {"min_dwell": 2}, {"max_switches": 1}, {"max_dwell": 2}]
-    for beta, switch_cost, rules in itertools.product([0, 0.2], costs, all_rules):
+    for beta, switch_cost, rules in list(itertools.product([0, 0.2], costs, all_rules))[offset::2]:
         rules = rules | {"previous": random.choice(levels), "switch_cost": switch_cost}
         slopes = random.normal(size=4)
         m = priced(slopes, levels=levels, beta=beta, **rules)

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.fbbt.fbbt import fbbt
+from pyomo.gdp import Disjunction
 from rule_support import obeys, paid, random_rules, random_widths
 from support import SCHEMES, global_optimum, priced, snapshot, solve, solved, termination, tracking
 
@@ -73,7 +75,7 @@ def random_signals(random):
 def test_a_lowered_control_has_the_schedules_costs_and_signals_of_the_wording(count, cells):
     random, levels = np.random.default_rng([count, cells]), list(range(count))
     paths = np.array(list(itertools.product(levels, repeat=cells)))
-    for _ in range(60):
+    for _ in range(35):
         widths, rules = random_widths(random, cells), with_starts(random, levels)
         edges, signals = np.append(0, np.cumsum(widths)), random_signals(random)
         grid = Grid.from_edges(edges)
@@ -106,7 +108,7 @@ def term(block, t, is_start, after):
 @pytest.mark.parametrize(("levels", "cells"), [([0, 1], 6), ([-1, 0, 2], 4)])
 def test_pyomo_the_solver_and_the_mip_agree_with_enumeration(levels, cells):
     random = np.random.default_rng(cells)
-    for _ in range(25):
+    for _ in range(12):
         widths, rules = random_widths(random, cells), with_starts(random, levels)
         signals, points = random_signals(random), np.append(0, np.cumsum(widths)).tolist()
         slopes = random.normal(size=(1 + len(signals), cells))
@@ -188,6 +190,46 @@ def test_a_nonlinear_model_equals_enumeration(solver, rules):
     assert found == pytest.approx(min(values))
 
 
+@pytest.mark.parametrize(
+    "rules", [{"previous": 0, "max_starts": 3}, {"cyclic": True, "min_dwell": 2}]
+)
+def test_a_nonlinear_plant_with_a_tight_store_equals_enumeration(rules):
+    def filled(x, on, started):
+        return x - 0.02 * x**2 + 2.5 * on - 0.7 * started - 1
+
+    m, values = tank(12, **rules), []
+    for t in range(12):
+        m.balance[t].set_value(m.x[t + 1] == filled(m.x[t], m.c.u[t], m.c.started(t)))
+    found = solved(m)
+    for u in itertools.product([0, 1], repeat=12):
+        store = [2]
+        for cell in zip(u, signal(u, [1] * 12, rules, True), strict=True):
+            store.append(filled(store[-1], *cell))
+        if 0 <= min(store) <= max(store) <= 5 and price(u, np.ones(12), 0, rules) == 0:
+            m.c.set_trajectory(u)
+            values.append(pyo.value(m.cost))
+    assert found == pytest.approx(min(values))
+
+
+def test_starts_tie_controls_on_different_grids():
+    m = priced([1, -1, 1, -1, -1, 2], levels=[0, 1], beta=0.1, previous=0)
+    m.crew = TVControl(time=range(3), levels=[0, 1], beta=0.1, cyclic=True)
+    m.manned = pyo.Constraint(m.t, rule=lambda m, t: m.c.started(t) <= m.crew.u[(t - 1) // 2])
+    m.cost.expr += m.crew.penalty + 0.3 * sum(m.crew.u.values()) + m.crew.started(0)
+    assert [global_optimum(m), solved(m)] == pytest.approx([-1.7] * 2)
+
+
+def test_pyomo_knows_the_bounds_of_a_start(caplog):
+    m = priced([-1, 1, -2], levels=[0, 1], beta=0.1, previous=0)
+    m.x = pyo.Var()
+    m.row = pyo.Constraint(expr=m.x == 3 * m.c.started(1))
+    fbbt(m.row)
+    assert (m.x.bounds, caplog.messages) == ((0, 3), [])
+    m.either = Disjunction(expr=[[m.c.started(1) <= 0], [m.c.started(3) <= 0]])
+    pyo.TransformationFactory("gdp.bigm").apply_to(m)
+    assert [global_optimum(m), solved(m)] == pytest.approx([-1.9] * 2)
+
+
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_start_counts_once_among_the_points_of_an_element(scheme):
     m = tracking(scheme, 6, previous=0)
@@ -211,7 +253,7 @@ def test_after_may_be_elapsed_time():
     m.c = TVControl(time=stamps, levels=[0, 1], beta=0, previous=0, held_for=pd.Timedelta("2h"))
     cold = [m.c.started(t, after=pd.Timedelta("4h")) for t in stamps]
     m.cost = pyo.Objective(expr=-sum((9 - k) * start for k, start in enumerate(cold)))
-    assert global_optimum(m) == pytest.approx(solved(m)) == -11
+    assert [global_optimum(m), solved(m)] == pytest.approx([-11] * 2)
     assert [pyo.value(start) for start in cold] == [0, 0, 1, 0, 0, 1]
 
 

@@ -122,7 +122,8 @@ def _explore(
         for place in range(1 << bits):
             table[place] = -1
         for _ in range(count):
-            place = (head[arc] * _SCRAMBLER) >> (64 - bits) & (1 << bits) - 1
+            # Keys that fit in the table, as most do, never collide.
+            place = head[arc] + ((head[arc] >> bits) * _SCRAMBLER >> (64 - bits)) & (1 << bits) - 1
             while table[place] >= 0 and keys[table[place]] != head[arc]:
                 place = (place + 1) & (1 << bits) - 1
             if table[place] < 0:

@@ -45,7 +45,7 @@ class Rules(NamedTuple):
     def of(cls, controls: Sequence["Switching"]) -> "Rules":
         sizes = [len(control.jump) for control in controls]
         moves = np.zeros((sum(sizes), max(sizes)), np.int8)
-        records, tables, graphs = [], [], [np.empty(0, np.int64)]
+        records, tables, graphs = [], list[Any](), list[Ints]([np.empty(0, np.int64)])
         row = column = entry = 0
         for control, size in zip(controls, sizes, strict=True):
             own, graph = np.arange(size) if control.own is None else control.own, control.graph
@@ -56,7 +56,7 @@ class Rules(NamedTuple):
                 control.min_dwell and control.min_dwell.ends.take(own, axis=1),
                 control.max_dwell and control.max_dwell.ends.take(own, axis=1),
                 control.switch_limit and control.switch_limit.ends,
-                graph and graph.ends + entry,
+                None if graph is None else graph.ends + entry,
             ]
             columns = []
             for table in by_rule:

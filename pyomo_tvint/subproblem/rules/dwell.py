@@ -23,7 +23,8 @@ class MinDwell(NamedTuple):
         return "min_dwell"
 
     def singles_out(self, levels: int) -> Bools:
-        return (self.ends > np.append(np.arange(1, len(self.ends)), 0)[:, None]).any(axis=0)
+        unbound = np.append(np.arange(1, len(self.ends)), 0)[:, None]
+        return np.count_nonzero(self.ends > unbound, axis=0) > 0
 
     def rows(self, flow: Flow) -> list[Rows]:
         """The turn-on inequalities of Rajan and Takriti (2005): a recent start holds on."""

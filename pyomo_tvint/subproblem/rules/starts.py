@@ -23,7 +23,9 @@ class StartLimit(NamedTuple):
     def rows(self, flow: Flow) -> list[Rows]:
         within = sparse.csr_matrix((np.ones(flow.cells), (self.window, np.arange(flow.cells))))
         own = flow.rows_of(self.off)
-        return [Rows(within @ flow.now[own] * 0, within @ flow.leaving[own], 1.0 * self.most)]
+        return [
+            Rows(within @ flow.now[own] * 0, within @ flow.leaving[own], self.most.astype(float))
+        ]
 
 
 class Flag(NamedTuple):
