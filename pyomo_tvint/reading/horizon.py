@@ -77,15 +77,15 @@ def series_of(
 ) -> tuple[list[Series], Ints, Ints]:
     """The series among `variables`, and each variable's series and point of `time`.
 
-    A variable before or after the horizon has the nearest point, and one without a time `NO_CELL`.
+    The points just outside the horizon are -1 and ``len(time)``. No time is the series `NO_CELL`.
     """
     number_of: dict[Series, int] = {}
     numbers, orders = np.full(len(variables), NO_CELL), np.zeros(len(variables))
     for index, (series, _, order) in enumerate(map(locate, variables)):
         if order > -np.inf:
             numbers[index], orders[index] = number_of.setdefault(series, len(number_of)), order
-    points = np.searchsorted(locate.orders(time), orders).clip(max=len(time) - 1)
-    return list(number_of), numbers, np.where(numbers == NO_CELL, NO_CELL, points)
+    known = locate.orders(time)
+    return list(number_of), numbers, np.searchsorted(known, orders) - (orders < known[0])
 
 
 def _families(unknowns: list[Any], fixed: list[Any]) -> list[_Family]:

@@ -45,13 +45,21 @@ class LinearModel:
         (columns,) = self.data.is_integer.nonzero()
         series, numbers, points = self._series_of(columns)
         cells = np.full(len(self.data.is_integer), NO_CELL)
-        cells[columns] = points
+        cells[columns] = self._cells(numbers, points)
         members = zip(series, grouped(numbers, len(series)), strict=True)
         return {name_of(each): columns[own] for each, own in members}, cells
 
     def cells_by_index(self) -> Ints:
-        """The cell of each column whose index names a time."""
-        return self._series_of(np.arange(len(self.data.is_integer)))[2]
+        """The cell of each column whose index names a time.
+
+        A state with a point after the horizon is taken at the edges, and lies in the cell it ends.
+        """
+        _, numbers, points = self._series_of(np.arange(len(self.data.variables)))
+        points -= np.isin(numbers, numbers[points == len(self.time)])
+        return self._cells(numbers, points)[: len(self.data.is_integer)]
+
+    def _cells(self, numbers: Ints, points: Ints) -> Ints:
+        return np.where(numbers == NO_CELL, NO_CELL, points.clip(0, len(self.time) - 1))
 
     def _series_of(self, columns: Ints) -> tuple[list[Any], Ints, Ints]:
         variables = [self.data.variables[column] for column in columns.tolist()]

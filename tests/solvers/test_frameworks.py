@@ -57,6 +57,7 @@ def test_oemof_gets_the_optimum_that_highs_gets(rules, store):
     options = {"mip_rel_gap": 1e-9, "presolve_rule_off": 1 << 16}
     optimum = peer.solve(solver="highs", cmdline_options=options)["objective"]
     assert results["objective"] == pytest.approx(optimum, rel=1e-6)
+    assert model.solver_results.extra_info.history[0].move == "recursion"
     flows = results["flow"]
     into = sum(flows[pair] for pair in flows if pair[1].label == "heat")
     out = sum(flows[pair] for pair in flows if pair[0].label == "heat")
