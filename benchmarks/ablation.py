@@ -1,4 +1,4 @@
-"""What each phase earns: the plant models, solved with one phase left out at a time."""
+"""What each method earns: the plant models, solved with one method left out at a time."""
 
 import logging
 import multiprocessing
@@ -14,15 +14,18 @@ from .plants import build, chosen, default_solve, solve
 
 _NAMES = [name for name in models.NAMES if name != "lot_sizing"]  # it would take half of the time
 _NOTABLE = 1e-3  # a smaller change in J is what another random seed would give
-_PATIENCE, _LEAST_SECONDS = 3, 15  # a run may take thrice the time of the whole plan, or this long
+_PATIENCE, _LEAST_SECONDS = (
+    3,
+    15,
+)  # a run may take thrice the time of the whole search, or this long
 
 
-def _without(phase, name, quick, seconds):
+def _without(method, name, quick, seconds):
     """The objective, or None if there is no feasible schedule, and whether time ran out."""
     limit = max(_LEAST_SECONDS, _PATIENCE * seconds)
     logging.disable(logging.WARNING)  # failures are expected here, and the table has them
     try:
-        run = solve(build(name, quick), phase, threads=1, time_limit=limit)
+        run = solve(build(name, quick), method, threads=1, time_limit=limit)
     except DivergenceError:
         return None, False
     finally:
@@ -39,24 +42,24 @@ def _change(name, run, value, is_cut_short):
 
 
 def _rows(runs, mapping, quick):
-    phases = dict.fromkeys(phase for run in runs.values() for phase in run.phases)
+    methods = dict.fromkeys(method for run in runs.values() for method in run.methods)
     pending = {}
-    for phase in phases:
-        names = [name for name, run in runs.items() if phase in run.phases]
+    for method in methods:
+        names = [name for name, run in runs.items() if method in run.methods]
         times = [runs[name].seconds for name in names]
-        attempts = mapping(partial(_without, phase), names, [quick] * len(names), times)
-        pending[phase] = zip(names, attempts, strict=True)
-    for phase, attempts in pending.items():
+        attempts = mapping(partial(_without, method), names, [quick] * len(names), times)
+        pending[method] = zip(names, attempts, strict=True)
+    for method, attempts in pending.items():
         worse, better, same = [], [], []
         for name, (value, is_cut_short) in attempts:
             excess = runs[name].excess(value, runs[name].value)
             group = worse if excess > _NOTABLE else better if excess < -_NOTABLE else same
             group.append(_change(name, runs[name], value, is_cut_short))
-        yield phase, ", ".join(worse) or "-", ", ".join(better) or "-", len(same)
+        yield method, ", ".join(worse) or "-", ", ".join(better) or "-", len(same)
 
 
 def _small_rows(count):
-    """On so few cells other phases matter, and enumeration knows the optimum."""
+    """On so few cells other methods matter, and enumeration knows the optimum."""
 
     def outcome(without):
         problems = map(small_nonlinear, range(count))
@@ -67,8 +70,8 @@ def _small_rows(count):
 
     row, runs = outcome(None)
     yield row
-    for phase in dict.fromkeys(phase for run in runs for phase in run.phases):
-        yield outcome(phase)[0]
+    for method in dict.fromkeys(method for run in runs for method in run.methods):
+        yield outcome(method)[0]
 
 
 def ablation(arguments):
@@ -77,12 +80,12 @@ def ablation(arguments):
     # Effort is counted in work, so runs side by side end where they would alone.
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         table(
-            f"J with one phase left out, where it changes by more than {_NOTABLE:.1%}",
+            f"J with one method left out, where it changes by more than {_NOTABLE:.1%}",
             ["without", "worse", "better", "unchanged"],
             _rows(runs, map if quick else pool.map, quick),
         )
     table(
-        "Small nonlinear problems with one phase left out",
+        "Small nonlinear problems with one method left out",
         ["without", "global optimum found", "largest excess"],
         _small_rows(2 if quick else 64),
     )

@@ -3,24 +3,26 @@
 import functools
 import itertools
 import math
+from dataclasses import replace
 from typing import NamedTuple
-from unittest import mock
 
 import pyomo.environ as pyo
 
-from pyomo_tvint.methods import plan
+from pyomo_tvint.methods.method import Method
+from pyomo_tvint.solvers.options import Options
 
 from . import models
 from .measuring import rounded, table, timed
 
 TOLERANCE = 1.01e-6  # the solver's default, and a margin for rounding
+_BY_HIGHS = "branch and bound", "neighbourhood"
 _QUICK_SIZES = {"chp": 12, "tank_valve": 4}
 
 
 class Solve(NamedTuple):
     """`value` is None without a feasible schedule, and `gap` without a proof.
 
-    `phases` are those that found something to do.
+    `methods` names those that were called.
     """
 
     status: str
@@ -29,7 +31,7 @@ class Solve(NamedTuple):
     gap: float | None
     seconds: float
     history: list
-    phases: list[str]
+    methods: list[str]
 
     def excess(self, value, reference):
         """How much worse `value` is, as a share: inf for none, -inf if only it exists."""
@@ -38,8 +40,8 @@ class Solve(NamedTuple):
         return -math.inf if reference is None else self.sense * (value - reference) / abs(reference)
 
     def before_branching(self):
-        """The best feasible J before branch and bound first improved on it."""
-        own = list(itertools.takewhile(lambda step: step.move != "branch and bound", self.history))
+        """The best feasible J before HiGHS first improved on it."""
+        own = list(itertools.takewhile(lambda step: step.move not in _BY_HIGHS, self.history))
         if len(own) == len(self.history):
             return self.value
         feasible = (step.J for step in own if step.violation <= TOLERANCE)
@@ -73,24 +75,36 @@ def _outside(value, low, high):
     return max(0 if low is None else low - value, 0 if high is None else value - high)
 
 
+def _names(kind=Method):
+    for method in kind.__subclasses__():
+        yield from [method.name] if hasattr(method, "name") else []
+        yield from _names(method)
+
+
+def solver_with(only=None, without=(), solver=None, **settings):
+    """A solver that calls `only` the methods of these names, or all but those `without`."""
+    chosen = frozenset(only or ["recursion", *_names()]) - set(without)
+
+    class Chosen(Options):
+        def settings(self, method):
+            usual = super().settings(method)
+            recursion = usual.recursion and "recursion" in chosen
+            return replace(usual, methods=chosen, recursion=recursion, **settings)
+
+    solver = solver or pyo.SolverFactory("tvint_tr")
+    solver.config = Chosen()
+    return solver
+
+
 def solve(model, without=None, **options):
-    """Solve `model`, leaving out the phase with the name `without`."""
-    phases, whole_plan = [], plan.plan
-
-    def filtered(run):
-        for phase in whole_plan(run):
-            if phase.__name__ != without:
-                before = run.evaluations, run.bound, run.guide is None
-                yield phase
-                if (run.evaluations, run.bound, run.guide is None) != before:
-                    phases.append(phase.__name__)
-
-    with mock.patch.object(plan, "plan", filtered):
-        seconds, results = timed(lambda: pyo.SolverFactory("tvint_tr").solve(model, **options))
+    """Solve `model`, leaving out the method with the name `without`."""
+    solver = solver_with(without=[without])
+    seconds, results = timed(lambda: solver.solve(model, **options))
     objective, info = objective_of(model), results.extra_info
     value = pyo.value(objective) if violation(model) <= TOLERANCE else None
     status = str(results.solver.termination_condition)
-    return Solve(status, int(objective.sense), value, info.gap, seconds, info.history, phases)
+    called = [record.name for record in info.methods if record.calls]
+    return Solve(status, int(objective.sense), value, info.gap, seconds, info.history, called)
 
 
 @functools.cache

@@ -39,12 +39,12 @@ def test_violations_of_every_kind_are_seen(values, count, expected):
     assert plants.violation(m) == pytest.approx(expected)
 
 
-def test_a_phase_that_is_left_out_does_not_run():
+def test_a_method_that_is_left_out_does_not_run():
     whole = plants.solve(plants.build("chp", quick=True))
-    rest = plants.solve(plants.build("chp", quick=True), without="relax_and_round")
-    assert "relax_and_round" in whole.phases
-    assert rest.phases
-    assert "relax_and_round" not in rest.phases
+    rest = plants.solve(plants.build("chp", quick=True), without="recursion")
+    assert "recursion" in whole.methods
+    assert rest.methods
+    assert "recursion" not in rest.methods
 
 
 @pytest.mark.parametrize("name", ["chp", "biogas_engines"])  # the second maximizes

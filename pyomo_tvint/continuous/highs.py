@@ -114,8 +114,8 @@ class Highs:
         set_options(self._highs, simplex_strategy=4 if is_wanted else 1)
 
     def prefer_presolve(self) -> None:
-        """It suits an LP of unknown shape that is solved once."""
-        set_options(self._highs, presolve="choose")
+        """It suits a large LP, or one of unknown shape, that is solved once."""
+        set_options(self._highs, presolve="on")
 
     def prefer_interior_point(self) -> None:
         """It suits many chains side by side, on which the simplex method takes thrice as long."""

@@ -1,1 +1,1 @@
-"""The optimization methods. `plan` says which of them a problem gets, and in what order."""
+"""The optimization methods. `search.portfolio` lists them, and `search.scheduler` runs them."""

@@ -2,42 +2,79 @@
 
 import numpy as np
 
-from ..problem.iterate import Iterate
 from ..simulation.simulator import Simulator
+from .board import Reference
 from .merit import AugmentedLagrangian
+from .method import HAS_DECISIONS, NO_EQUATIONS, Method
 from .polishing.polish import polish
-from .run import Guide, Run
+from .relaxation.relax_and_round import avoids_relaxation
+from .run import Run
 from .steps.descent import descend_coarse_to_fine
 
 _ROUND_EVALUATIONS = 100  # the next round moves the optimum, so a rough one will do
 _MAX_ROUNDS = 30  # by then the weight has grown by 1e12, and the objective no longer counts
 _FEASIBLE_ROUNDS = 3  # later ones circle among the same few schedules
 _WEIGHT_GROWTH = 2.5  # gentler than the textbook's 10, at which integer steps overshoot
-_PATIENCE, _MOST_WORK = 3e9, 2e10  # J rises in the first rounds, so they show no gain
 
 
-def price_constraints(run: Run, best: Iterate) -> None:
-    """Rounds from the best candidate, in each of which J rises. They leave their multipliers."""
-    problem, scale, guide = run.equations, run.scale, run.guide
+class Multipliers(Method):
+    """Minimizes an augmented Lagrangian, and updates the multipliers after each descent.
+
+    If it `replaces_relaxation`, it runs only where that is avoided, and its multipliers guide the
+    beam instead.
+    """
+
+    name = "multipliers"
+    resumes = False
+
+    def __init__(self, run: Run, replaces_relaxation: bool = False) -> None:
+        super().__init__(run)
+        self._replaces_relaxation = replaces_relaxation
+
+    def declines(self) -> str | None:
+        run = self.run
+        if run.has_decisions:
+            return HAS_DECISIONS
+        if not run.is_binding:
+            return "no constraint binds"
+        if not run.has_equations:
+            return NO_EQUATIONS
+        if self._replaces_relaxation and (run.board.reference or not avoids_relaxation(run)):
+            return "the relaxation gives the multipliers"
+        return None
+
+    def defers(self) -> str | None:
+        is_guided = self._replaces_relaxation or self.run.board.relaxed is not None
+        return None if is_guided or self.run.best.violation else "there are no new multipliers"
+
+    def call(self, gap: float) -> None:
+        _minimize(self.run)
+
+
+def _minimize(run: Run) -> None:
+    problem, scale, best = run.equations, run.scale, run.best
+    reference, candidates = run.board.reference, run.board.candidates
     iterate = (
-        min([best, *run.candidates], key=run.exact_penalty)
-        if guide or not run.candidates
-        else run.candidates[0]
+        min([best, *candidates], key=run.exact_penalty)
+        if reference or not candidates
+        else candidates[0]
     )
     if iterate.objective == np.inf:
         return
     to_beat = np.inf if best.violation else best.objective
     excess = np.maximum(iterate.constraints, 0.0) / scale
-    dearest_jump = max(float(r.jump[np.isfinite(r.jump)].max()) for r in problem.switching)
-    size = max(run.spread, dearest_jump) or abs(iterate.objective) or 1.0
+    largest_jump = max(float(r.jump[np.isfinite(r.jump)].max()) for r in problem.switching)
+    size = max(run.spread, largest_jump) or abs(iterate.objective) or 1.0
     model = problem.model
     assert isinstance(model, Simulator)
     known = (
-        0 * excess if guide is None or guide.dual is None else model.multipliers(guide.dual) * scale
+        0 * excess
+        if reference is None or reference.dual is None
+        else model.multipliers(reference.dual) * scale
     )
     merit = AugmentedLagrangian(known, size / max(float(excess @ excess), 1e-4), scale)
     feasible_rounds = 0
-    with run.allowing(_PATIENCE, _MOST_WORK):
+    with run.meter.limited(run.meter.left, run.meter.stall_limit):
         for _ in range(_MAX_ROUNDS):
             before = iterate
             iterate = polish(
@@ -48,6 +85,7 @@ def price_constraints(run: Run, best: Iterate) -> None:
                 break
             growth = _WEIGHT_GROWTH if iterate.violation > before.violation / 4 else 1.0
             merit = AugmentedLagrangian(merit.estimates(iterate), merit.weight * growth, scale)
-    if guide is None:
+    if reference is None:
         size = len(problem.whole.row_lower) + len(problem.whole.lower)
-        run.guide = Guide(problem.primal(iterate), model.dual(merit.weights(iterate), size))
+        dual = model.dual(merit.weights(iterate), size)
+        run.post(reference=Reference(problem.primal(iterate), dual))

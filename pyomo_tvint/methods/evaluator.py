@@ -13,6 +13,7 @@ from ..runtime.clock import Clock
 from ..runtime.compiled import Bools, Floats, Ints
 from ..runtime.status import Stop
 from .merit import ExactPenalty, Merit
+from .meter import Meter
 from .starts import random_schedule
 
 # Measured nanoseconds of Python around a call of the model, and around each control in it.
@@ -29,7 +30,8 @@ class Evaluator:
     def __init__(self, problem: Problem, clock: Clock) -> None:
         self.problem = problem
         self.clock = clock
-        self.evaluations, self.has_diverged, self._charged = 0, False, 0.0
+        self.evaluations, self.has_diverged = 0, False
+        self.meter = Meter(problem.model, clock)
         problem.model.begin(clock)
         self.scale, self.spread = np.ones(len(problem.model.constraint_families)), 0.0
         self._costs: tuple[Merit, Iterate, LevelCosts] | None = None
@@ -37,16 +39,11 @@ class Evaluator:
             self._calibrate()
 
     @property
-    def spent(self) -> float:
-        """The work so far, in the units of `Model.work`."""
-        return self._charged + self.problem.model.spent
-
-    @property
     def evaluation_work(self) -> float:
         return _CALL_WORK + _CONTROL_WORK * len(self.problem.controls) + self.problem.model.work
 
     def charge(self, work: float) -> None:
-        self._charged += work
+        self.meter.charge(work)
 
     @cached_property
     def exact_penalty(self) -> ExactPenalty:

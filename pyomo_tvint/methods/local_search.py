@@ -1,69 +1,187 @@
-"""The phases that search near one schedule."""
+"""The methods that search near one schedule."""
+
+import math
 
 import numpy as np
 
 from ..problem.iterate import Iterate
+from .board import beats
 from .merit import BARRIER, OBJECTIVE, Merit
+from .method import HAS_DECISIONS, PLAIN, STEPS_SUFFICE, Method
 from .optimality import examine
-from .polishing.annealing import anneal
-from .polishing.polish import polish
-from .run import Run, is_notable
+from .polishing.annealing import anneal, is_affordable
+from .polishing.polish import loss_to_the_grid, polish
+from .run import Run
+from .starts import random_schedule
 from .steps.descent import descend, descend_coarse_to_fine
 
-# The patience and the most work. A linear model has HiGHS to follow, and an NLP is dear.
-_FOR_LINEAR, _FOR_NLP, _FOR_SIMULATION = (1.5e8, 4e8), (2.5e9, 1e10), (1e9, 5e9)
+_NO_START = "there is no schedule to start from"
+_NOTHING_NEW = "the best schedule is already stationary"
+# Of the budget. A linear model has HiGHS to do better, and an NLP is expensive to evaluate.
+_LINEAR_SHARE, _NLP_SHARE, _SIMULATION_SHARE = 0.03, 2 / 3, 1 / 3
 _TRIALS_PER_SWITCH = 12  # about what the optimality report takes
-_MOST_ANNEALINGS = 12  # each takes about half a second
+_FEW_CELLS = 64  # on so few, a schedule without a switch says nothing about the loss to the grid
+_FINE_LOSS = 1e-3  # of J; where whole cells lose less, no search gains much over the steps
 
 
-def search_without_constraints(run: Run, best: Iterate) -> None:
-    """Descend and polish on J alone, and note whether that breaks a constraint."""
-    iterate = descend_coarse_to_fine(run, OBJECTIVE, best)
-    if iterate.violation == 0:
-        run.polished = iterate = polish(run, OBJECTIVE, iterate)
-    if iterate.violation > 0:
-        run.is_binding = True
-        run.candidates.append(iterate)
+class Descent(Method):
+    """The published steps from the start, and polishing, on J alone.
+
+    The constraints wait until this breaks one, so that those that never bind cost nothing.
+    """
+
+    name = "descent"
+
+    def share(self) -> float:
+        return math.inf
+
+    def declines(self) -> str | None:
+        if self.run.has_decisions:
+            return HAS_DECISIONS
+        return _NO_START if self.run.best.objective == np.inf else None
+
+    def call(self, gap: float) -> None:
+        run = self.run
+        iterate = descend_coarse_to_fine(run, OBJECTIVE, run.best)
+        if not iterate.violation:
+            iterate = polish(run, OBJECTIVE, iterate)
+        if iterate.violation:
+            run.post(candidates=(*run.board.candidates, iterate))
+        else:
+            run.post(stationary=iterate)
 
 
-def polish_the_best(run: Run, best: Iterate) -> None:
-    merit: Merit = BARRIER
-    if run.problem.model.is_elastic:  # a rounding that is nearly feasible may be the better start
-        merit = run.exact_penalty
-        best = min([best, *run.candidates], key=merit)
-    if merit(best) < np.inf and best is not run.polished:
-        with run.allowing(*_allowance(run)):
-            run.polished = polish(run, merit, descend(run, merit, best))
+class Polishing(Method):
+    """Steps and polishing from each new best schedule, within the constraints."""
+
+    name = "polishing"
+    _left_at: Iterate | None = None
+
+    def share(self) -> float:
+        if self.run.is_linear:
+            return _LINEAR_SHARE if self.run.has_decisions or self.run.board.reference else 1.0
+        return _NLP_SHARE if self.run.has_decisions else _SIMULATION_SHARE
+
+    def tries(self) -> float:
+        return math.inf
+
+    def declines(self) -> str | None:
+        board = self.run.board
+        if self._merit()(self._start()) == np.inf:
+            return _NO_START
+        is_new = board.has_improved_on(board.stationary) and board.has_improved_on(self._left_at)
+        return None if is_new else _NOTHING_NEW
+
+    def _merit(self) -> Merit:
+        return self.run.exact_penalty if self.run.has_decisions else BARRIER
+
+    def _start(self) -> Iterate:
+        """With decisions, a rounding that is nearly feasible may be the better first start."""
+        others = self.run.board.candidates if self._left_at is None else ()
+        return min([self.run.best, *others], key=self._merit())
+
+    def call(self, gap: float) -> None:
+        run, merit = self.run, self._merit()
+        try:
+            run.post(stationary=polish(run, merit, descend(run, merit, self._start())))
+        finally:
+            self._left_at = run.best
 
 
-def anneal_the_best(run: Run, best: Iterate) -> None:
-    """Again and again while the constraints bind and it pays."""
-    for _ in range(_MOST_ANNEALINGS if best.objective < np.inf else 0):
-        before = run.best
+class FinalCheck(Polishing):
+    """Takes the moves that `check_optimality` tries, until that report has no fault to find."""
+
+    name = "final check"
+
+    def share(self) -> float:
+        return _LINEAR_SHARE if self.run.is_linear and self.run.has_decisions else super().share()
+
+    def declines(self) -> str | None:
+        run = self.run
+        if not run.settings.polish:
+            return PLAIN
+        if run.best.violation:
+            return _NO_START
+        if not run.board.has_improved_on(self._left_at):
+            return _NOTHING_NEW
+        return None if run.is_binding or run.is_linear or run.board.reference else _NOTHING_NEW
+
+    def call(self, gap: float) -> None:
+        run, best = self.run, self.run.best
+        edges: list[object] = list(range(run.problem.grid.cells + 1))
+        trials = _TRIALS_PER_SWITCH * np.count_nonzero(np.diff(best.schedule, axis=0))
+        try:
+            if run.has_decisions or trials * run.evaluation_work < run.meter.stall_limit:
+                while examine(run, best, edges).failures and beats(run.best, best):
+                    best = run.accept(run.best, "switching times")
+                run.post(stationary=best)
+        finally:
+            self._left_at = run.best
+
+
+class Annealing(Method):
+    """Random moves of switches and segments, from the best schedule."""
+
+    name = "annealing"
+
+    def share(self) -> float:
+        return _SIMULATION_SHARE
+
+    def declines(self) -> str | None:
+        run = self.run
+        if not run.settings.polish:
+            return PLAIN
+        if run.has_decisions or not is_affordable(run.problem):
+            return "the model is too expensive to evaluate so often"
+        return _NO_START if run.best.objective == np.inf else None
+
+    def defers(self) -> str | None:
+        return None if self.run.board.reference else steps_suffice(self.run)
+
+    def call(self, gap: float) -> None:
+        run, before = self.run, self.run.best
         found = anneal(run, before, run.is_binding)
-        if found.rank < before.rank and (before.violation or BARRIER.improves(found, before)):
-            polish_the_best(run, run.accept(found, "annealing"))
-        if not (run.is_binding and is_notable(run.best, before)):
-            return
+        if beats(found, before):
+            run.accept(found, "annealing")
 
 
-def settle(run: Run, best: Iterate) -> None:
-    """Take the moves that the optimality report tries, until it has no fault to find."""
-    edges: list[object] = list(range(run.problem.grid.cells + 1))
-    if best.violation or run.gap() <= best.precision:
-        return
-    trials = _TRIALS_PER_SWITCH * np.count_nonzero(np.diff(best.schedule, axis=0))
-    if not run.problem.model.is_elastic and trials * run.evaluation_work > _FOR_SIMULATION[0]:
-        return  # it could not finish even once
-    run.is_binding = True
-    with run.allowing(*_allowance(run)):
-        while examine(run, best, edges).failures and BARRIER.improves(run.best, best):
-            best = run.accept(run.best, "switching times")
-    if BARRIER.improves(run.best, best):
-        run.accept(run.best, "switching times")
+class Restarts(Method):
+    """Iterated local search: descend again, with a stretch of the best schedule drawn anew."""
+
+    name = "restarts"
+
+    def declines(self) -> str | None:
+        run = self.run
+        if run.is_linear:
+            return "the model is linear"
+        return _NO_START if run.best.objective == np.inf else None
+
+    def defers(self) -> str | None:
+        return "nothing suggests many local optima"
+
+    def call(self, gap: float) -> None:
+        run, schedule = self.run, self.run.best.schedule.copy()
+        cells, sizes = len(schedule), [len(control.levels) for control in run.problem.controls]
+        length = math.ceil(cells * run.random.uniform(0.1, 1))
+        first = run.random.integers(cells - length + 1)
+        switches = np.count_nonzero(np.diff(schedule, axis=0)) * length // (cells * len(sizes))
+        schedule[first : first + length] = random_schedule(length, sizes, run.random, switches + 2)
+        merit = run.exact_penalty if run.is_binding else OBJECTIVE
+        iterate = run.evaluate_repaired(schedule)
+        if iterate.objective < np.inf:
+            with run.off_the_record("restart"):
+                polish(run, merit, descend_coarse_to_fine(run, merit, iterate), 300)
 
 
-def _allowance(run: Run) -> tuple[float, float]:
-    if not run.problem.model.is_elastic:
-        return _FOR_SIMULATION
-    return _FOR_LINEAR if run.equations.whole.is_linear else _FOR_NLP
+def steps_suffice(run: Run) -> str | None:
+    """None if the model is hard for the steps, or one cell is too large a step for a cost table."""
+    if run.is_hard:
+        return None
+    if run.is_linear or not run.settings.polish:
+        return STEPS_SUFFICE
+    problem = run.problem
+    if problem.grid.cells <= _FEW_CELLS or any(rules.has_memory for rules in problem.switching):
+        return None
+    if run.loss_to_the_grid is None:
+        run.loss_to_the_grid = loss_to_the_grid(run, run.best)
+    return None if run.loss_to_the_grid > _FINE_LOSS else STEPS_SUFFICE

@@ -1,9 +1,9 @@
-"""The state of one run, which all methods share: evaluation, bookkeeping and limits."""
+"""One search's shared state: the facts about the model, its evaluation, and the board."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,56 +13,30 @@ from ..continuous.transcription import Optimum
 from ..problem.iterate import Iterate
 from ..problem.problem import Problem
 from ..runtime.clock import Clock
-from ..runtime.compiled import Floats, Ints
+from ..runtime.compiled import Ints
 from ..runtime.status import Status, Stop
 from ..subproblem.problem import Limits, Solver, Subproblem
+from .board import Board, beats, is_notable
 from .equation_problem import EquationProblem
 from .evaluator import Evaluator
 from .fleet.structure import Fleet, fleet_of
 from .mixed_integer import MixedInteger
-from .settings import GOOD_GAP, Iteration, Outcome, Progress, Settings, is_refuted, relative_gap
+from .settings import Iteration, MethodRecord, Outcome, Progress, Settings, is_refuted
 from .starts import repair
 from .steps.groups import Group, plan_groups
 
 Observer = Callable[[Iteration | Progress], None]
 
-# Work is renewed by a relative gain in J that a user would see, or by cutting the violation.
-_NOTABLE_GAIN, _NOTABLE_SHARE = 2e-4, 0.9
 _SUBPROBLEM_WORK, _ENTRY_WORK = 3e5, 200  # measured nanoseconds, for all its budgets
-
-_WIDE_LP = 6000  # binaries in a fleet; below that the simplex method takes a second or two
-
-
-class Guide(NamedTuple):
-    """A point of the transcription, with multipliers if they are known: where the optimum of a
-    relaxation lies, and what the constraints are worth there."""
-
-    primal: Floats
-    dual: Floats | None
-
-
-class _Spent(Exception):
-    """Ends a piece of work that no longer pays."""
+_CLOSED_GAP = 1e-9  # rounding
+SMALL_MILP = 100  # integer choices; HiGHS closes such a model's gap in a moment
+LARGE_MILP = 6000  # binaries; beyond that HiGHS's root node alone takes a minute
 
 
 class Run(Evaluator):
-    """An evaluator that also keeps what the phases hand on to each other.
+    """An evaluator that keeps the best of its trials on the `board`.
 
-    Attributes
-    ----------
-    best
-        The best iterate. Its J is inf until there is one.
-    candidates, polished
-        Other iterates that a descent may start from, and the last one that needs none.
-    is_binding
-        Whether the constraints must be reckoned with.
-    has_rounded, has_searched
-        Whether a relaxation has been tried, and a search through time has found a feasible
-        schedule.
-    bound, relaxed
-        A proved lower bound on J, and the value of the continuous relaxation.
-    detail
-        Why there is no feasible iterate, if that is known.
+    `resources` holds the threads and workers that a method keeps between its calls.
     """
 
     def __init__(
@@ -80,16 +54,47 @@ class Run(Evaluator):
         self.limits = Limits(settings.memory_limit * 1e6, clock.check)
         self.subproblems = 0
         self.history: list[Iteration] = []
-        self.best = self._rejected(np.empty(0, np.int64))
-        self.candidates: list[Iterate] = []
-        self.guide: Guide | None = None
-        self.is_binding = problem.model.is_elastic
-        self.has_rounded = self.has_searched = False
-        self.polished: Iterate | None = None
-        self.bound, self.detail = settings.bound, ""
-        self._refuted = -np.inf
-        self.relaxed: float | None = None
-        self._gained_at, self._patience, self._deadline = 0.0, np.inf, np.inf
+        self.board = Board(self._rejected(np.empty(0, np.int64)), bound=settings.bound)
+        self.resources = ExitStack()
+        self.has_decisions = problem.model.is_elastic
+        self.has_equations = isinstance(problem, EquationProblem)
+        self.is_linear = self.has_equations and self.equations.whole.is_linear
+        self.is_plain = not (settings.refine or settings.polish or self.has_decisions)
+        self.loss_to_the_grid: float | None = None
+        self._detour: str | None = None
+
+    @property
+    def best(self) -> Iterate:
+        return self.board.best
+
+    def post(self, **news: Any) -> None:
+        self.board = self.board._replace(**news)
+
+    @property
+    def is_binding(self) -> bool:
+        """Whether the constraints have been seen to matter."""
+        board = self.board
+        if self.has_decisions or board.detail or 0 < board.best.violation < np.inf:
+            return True
+        return any(candidate.violation for candidate in board.candidates)
+
+    @property
+    def is_hard(self) -> bool:
+        """Whether constraints or unstable dynamics stand in the way of the steps."""
+        is_unstable = self.has_diverged and not self.is_plain
+        return self.is_binding or self.best.objective == np.inf or is_unstable
+
+    @property
+    def is_small_milp(self) -> bool:
+        if not self.is_linear:
+            return False
+        problem = self.equations
+        choices = problem.binaries - len(problem.controls) * problem.grid.cells
+        return bool(choices + problem.whole.is_integer.sum() <= SMALL_MILP)
+
+    @property
+    def is_large_fleet(self) -> bool:
+        return self.has_equations and self.equations.binaries > LARGE_MILP and bool(self.fleet)
 
     @cached_property
     def groups(self) -> list[Group]:
@@ -97,7 +102,7 @@ class Run(Evaluator):
 
     @property
     def equations(self) -> EquationProblem:
-        assert isinstance(self.problem, EquationProblem), "the plan has seen to that"
+        assert isinstance(self.problem, EquationProblem), "a method that needs them declines"
         return self.problem
 
     @cached_property
@@ -109,25 +114,31 @@ class Run(Evaluator):
         return MixedInteger.of(LinearProgram.of(self.equations.whole), [self.equations])
 
     @cached_property
-    def linear_relaxation(self) -> Optimum:
+    def relaxation_solver(self) -> Highs:
         program, size = self.mixed_integer.program.relaxed(), self.equations.whole.steepness
         highs = Highs(program, self.clock, size)
-        if self.fleet and self.equations.binaries > _WIDE_LP:
-            highs.prefer_interior_point()
-        return highs.solve()
+        if self.fleet:
+            highs.prefer_presolve()
+        return highs
+
+    @cached_property
+    def linear_relaxation(self) -> Optimum:
+        found = self.relaxation_solver.solve()
+        self.charge(found.work)
+        return found
 
     def begin(self, schedule: Ints) -> None:
         """Even with no time left there should be a schedule, so the clock is not asked."""
-        self.best = self._rejected(schedule)
+        self.post(best=self._rejected(schedule))
         limits = self.limits._replace(check=lambda: None)
         try:
             start = self.measure(self._repaired(schedule, limits))
         except Stop as stop:
             if stop.status is not Status.LOCALLY_INFEASIBLE:
                 raise
-            self.detail, self.is_binding = stop.detail, True
+            self.post(detail=stop.detail)
             return
-        self.best = start
+        self.post(best=start)
         if start.objective < np.inf:
             self.accept(start, "start")
 
@@ -142,7 +153,8 @@ class Run(Evaluator):
     def evaluate(self, schedule: Ints) -> Iterate:
         self.check()
         iterate = self.measure(schedule)
-        if self.is_binding:  # a trial that the merit function rejects may be the best feasible one
+        # A trial that the merit function rejects may be the best feasible one.
+        if (self.problem.is_constrained or self.settings.polish) and beats(iterate, self.best):
             self._remember(iterate)
         return iterate
 
@@ -156,46 +168,30 @@ class Run(Evaluator):
             return self._rejected(schedule)
 
     def check(self) -> None:
-        self.clock.check()
-        if self.spent > min(self._deadline, self._gained_at + self._patience):
-            raise _Spent
-
-    @contextmanager
-    def allowing(self, patience: float, most: float) -> Iterator[None]:
-        """Leave the block after `patience` of work without a notable gain, or after the `most`."""
-        outer = self._patience, self._deadline
-        self._gained_at, self._patience = self.spent, patience
-        self._deadline = min(self._deadline, self.spent + most)
-        try:
-            with suppress(_Spent):
-                yield
-        finally:
-            self._patience, self._deadline = outer
+        self.meter.check()
 
     def prove(self, bound: float) -> None:
-        if not self.equations.is_alone:  # it holds only while the other grids keep their schedules
-            return
-        self.bound = max(self.bound, bound)
-        self._check_bound()
+        if self.equations.is_alone:  # else it holds only while the other grids keep their schedules
+            self.post(bound=max(self.board.bound, bound))
+            self._check_bound()
+            self._stop_if_proved()
 
     def _check_bound(self) -> None:
         """A bound that a schedule has refuted must not end the search. The outcome reports it."""
-        if self.best.violation or self.bound <= self.best.objective:
+        best, bound = self.best, self.board.bound
+        if best.violation or bound <= best.objective:
             return
-        if is_refuted(self.bound, self.best.objective, self.equations.whole.steepness):
-            self._refuted, self.bound = max(self._refuted, self.bound), -np.inf
+        if is_refuted(bound, best.objective, self.equations.whole.steepness):
+            self.post(refuted=max(self.board.refuted, bound), bound=-np.inf)
 
-    def gap(self) -> float:
-        return np.inf if self.best.violation else relative_gap(self.best.objective, self.bound)
+    def _stop_if_proved(self) -> None:
+        if self.board.gap <= max(self.settings.rel_gap or 0.0, _CLOSED_GAP):
+            raise Stop(Status.CONVERGED)
 
-    def is_good_enough(self) -> bool:
-        return self.gap() <= GOOD_GAP
-
-    def announce(self, phase: str) -> None:
+    def announce(self, method: str) -> None:
         if self._observer:
-            self._observer(
-                Progress(phase, self.best.objective, self.best.violation == 0, self.gap())
-            )
+            best = self.best
+            self._observer(Progress(method, best.objective, best.violation == 0, self.board.gap))
 
     def solver(self, subproblem: Subproblem) -> Solver:
         self.charge(_SUBPROBLEM_WORK + _ENTRY_WORK * subproblem.cost.size)
@@ -210,6 +206,8 @@ class Run(Evaluator):
         self, iterate: Iterate, move: str, cells: int | None = None, radius: float | None = None
     ) -> Iterate:
         """Take a step to `iterate`."""
+        if self._detour:
+            return iterate
         if self.settings.max_iter is not None and len(self.history) > self.settings.max_iter:
             raise Stop(Status.ITERATION_LIMIT)
         self._remember(iterate)
@@ -227,29 +225,43 @@ class Run(Evaluator):
         self.history.append(record)
         if self._observer:
             self._observer(record)
+        self._stop_if_proved()
         return iterate
+
+    @contextmanager
+    def off_the_record(self, move: str) -> Iterator[None]:
+        """The steps within the block enter the history as one `move`, and only if they gain."""
+        before, self._detour = self.best, move
+        try:
+            yield
+        finally:
+            self._detour = None
+            if self.best is not before:
+                self.accept(self.best, move)
 
     def offer(self, iterate: Iterate, move: str) -> None:
         """Accept `iterate` if none is better."""
         if iterate.objective < np.inf and (iterate is self.best or iterate.rank < self.best.rank):
             self.accept(iterate, move)
 
-    def outcome(self, status: Status, detail: str = "") -> Outcome:
-        best = self.best if self.best.objective < np.inf else None
-        claimed = max(self.bound, self._refuted)
-        bound = claimed if claimed > -np.inf else None
-        counts = self.evaluations, self.subproblems
-        return Outcome(best, status, self.history, *counts, detail, bound, self.relaxed)
+    def outcome(self, status: Status, detail: str, methods: list[MethodRecord]) -> Outcome:
+        board, claimed = self.board, max(self.board.bound, self.board.refuted)
+        return Outcome(
+            iterate=board.best if board.best.objective < np.inf else None,
+            status=status,
+            history=self.history,
+            evaluations=self.evaluations,
+            subproblems=self.subproblems,
+            detail=detail,
+            bound=claimed if claimed > -np.inf else None,
+            relaxed=board.relaxed,
+            methods=methods,
+            is_stationary=not board.has_improved_on(board.stationary),
+        )
 
     def _remember(self, iterate: Iterate) -> None:
         if iterate.rank < self.best.rank:
             if is_notable(iterate, self.best):
-                self._gained_at = self.spent
-            self.best = iterate
+                self.meter.note_gain()
+            self.post(best=iterate)
             self._check_bound()
-
-
-def is_notable(iterate: Iterate, before: Iterate) -> bool:
-    if before.violation:
-        return iterate.violation < _NOTABLE_SHARE * before.violation
-    return iterate.objective < before.objective - _NOTABLE_GAIN * abs(before.objective)

@@ -1,6 +1,7 @@
 """What a run is told, and what it answers."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,14 +10,16 @@ from ..runtime.status import Status
 from ..subproblem import Backend
 
 GOOD_GAP = 4.5e-3  # a proved gap that is below the error of any plant's data
+FAIR_GAP = 0.03  # about what the bound of a model with many stores loses; a wider gap is suspect
 
 
 @dataclass(frozen=True)
 class Settings:
     """The options that reach the methods; `solvers.options` declares and describes them.
 
-    `relax` is None where the plan decides. `recursion` is whether a linear model may be solved as
-    a whole, and `bound` what that has proved before a run begins.
+    `relax` is None where the search decides. `recursion` is whether a linear model may be solved as
+    a whole, and `bound` what that has proved before a run begins. `methods` names those that may
+    be called, for tests and ablations; None stands for all.
     """
 
     method: str
@@ -34,6 +37,8 @@ class Settings:
     recursion: bool = True
     cross_check: bool = False
     bound: float = -math.inf
+    effort: float = 1.0
+    methods: frozenset[str] | None = None
 
 
 class Iteration(NamedTuple):
@@ -54,10 +59,39 @@ class Iteration(NamedTuple):
     time: float
 
 
-class Progress(NamedTuple):
-    """A phase begins, with this best J and this proved gap: inf if there is none."""
+@dataclass
+class MethodRecord:
+    """What one method did in a solve.
 
-    phase: str
+    `time` is in seconds, and `improvements` counts the calls that improved the best schedule.
+    `declined` says why the method was never called, and is None if it was.
+    """
+
+    name: str
+    calls: int = 0
+    time: float = 0.0
+    improvements: int = 0
+    declined: str | None = None
+
+    @staticmethod
+    def joined(records: Iterable["MethodRecord"]) -> list["MethodRecord"]:
+        """One record for each name, with the sums of the figures."""
+        by_name: dict[str, MethodRecord] = {}
+        for record in records:
+            total = by_name.setdefault(
+                record.name, MethodRecord(record.name, 0, 0, 0, record.declined)
+            )
+            total.calls += record.calls
+            total.time += record.time
+            total.improvements += record.improvements
+            total.declined = None if total.calls else total.declined
+        return list(by_name.values())
+
+
+class Progress(NamedTuple):
+    """A method is called, with this best J and this proved gap: inf if there is none."""
+
+    method: str
     J: float
     is_feasible: bool
     gap: float
@@ -79,7 +113,8 @@ class Outcome:
     """The best iterate of a run, if it has any, and why the run ended.
 
     `bound` is a lower bound on J, unless the iterate refutes it, and inf if none is feasible.
-    `relaxed` is the value of the continuous relaxation.
+    `relaxed` is the value of the continuous relaxation. The iterate `is_stationary` unless the
+    search ended before a local search from it did.
     """
 
     iterate: Iterate | None
@@ -90,3 +125,5 @@ class Outcome:
     detail: str = ""
     bound: float | None = None
     relaxed: float | None = None
+    methods: list[MethodRecord] = field(default_factory=list)
+    is_stationary: bool = True

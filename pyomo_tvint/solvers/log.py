@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import TextIO
 
-from ..methods.settings import Iteration, Outcome, Progress
+from ..methods.settings import Iteration, MethodRecord, Outcome, Progress
 from ..problem.problem import Problem
 from ..runtime.progress import status_line
 from ..version import __version__
@@ -33,8 +33,8 @@ class Log:
             yield
 
     def _report(self, progress: Progress) -> None:
-        self._progress = phase, objective, is_feasible, gap = progress
-        self._show(phase, self._sign * objective if is_feasible else None, gap)
+        self._progress = method, objective, is_feasible, gap = progress
+        self._show(method, self._sign * objective if is_feasible else None, gap)
 
     def write(self, line: str) -> None:
         logger.debug(line)
@@ -57,7 +57,7 @@ class Log:
     def observe(self, record: Iteration | Progress) -> None:
         if isinstance(record, Progress):
             gap = f", gap {record.gap:.2%}" if record.gap < math.inf else ""
-            self.write(f"  -- {record.phase}{gap}")
+            self.write(f"  -- {record.method}{gap}")
             self._report(record)
             return
         self._note(record)
@@ -75,6 +75,13 @@ class Log:
             best = min(outcome.history, key=lambda record: (record.violation, record.J))
             self._note(best)
             self.write(f"{index:>5}{len(outcome.history) - 1:>12}{self._figures(best)}")
+
+    def summarize(self, methods: Sequence[MethodRecord]) -> None:
+        self.write(f"{'method':<18}{'calls':>6}{'gains':>6}{'time':>8}")
+        for each in methods:
+            figures = f"{each.calls:>6}{each.improvements:>6}{each.time:>8.2f}"
+            said = f"  not used: {each.declined}" if each.declined else figures
+            self.write(f"{each.name:<18}{said}")
 
     def _figures(self, record: Iteration) -> str:
         record = in_users_sense(record, self._sign)

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from ..continuous.conflict import describe_widest
 from ..continuous.transcription import ROUNDING, Transcription
-from ..methods import multistart
-from ..methods.grids import Grids, Solved
-from ..methods.settings import Iteration, Outcome, Settings, is_refuted, relative_gap
+from ..methods.method import NOT_LINEAR
+from ..methods.search import multistart
+from ..methods.search.several_grids import Grids, Solved
+from ..methods.settings import Iteration, MethodRecord, Outcome, Settings, is_refuted, relative_gap
 from ..problem.problem import Problem
 from ..problem.sizes import require_room
 from ..reading.answer import Violation, check_surplus
@@ -21,13 +22,14 @@ from ..reading.reduced import SparePointError
 from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
 from ..runtime.status import Status, Stop
-from .exactly import by_recursion
+from .exactly import Found, by_recursion
 from .log import Log, in_users_sense, logger
 
 _VIOLATIONS_SHOWN = 5
 _CLOSED_GAP = 1e-6  # HiGHS's tolerances cannot tell less from none
 _LOOSE = 1e-6  # a larger tolerance allows what HiGHS would call infeasible
 _NEAR_MISS = 100  # tolerances; spread over several rows, such a violation may vanish
+_CUT_SHORT = "The search has ended with a feasible schedule. A larger effort may improve it."
 _ADVICE = (
     "More starts or a finer grid may help, and for an equality a larger equality_tolerance: "
     "integer levels rarely hit a value exactly."
@@ -58,11 +60,15 @@ class Solution:
     iterations: int = 0
     evaluations: int = 0
     subproblems: int = 0
+    methods: list[MethodRecord] = field(default_factory=list)
+    is_stationary: bool = True
 
     @property
     def message(self) -> str:
-        parts = [self.status.value, self.detail]
-        if self.gap is not None and self.gap <= _CLOSED_GAP:
+        is_closed = self.gap is not None and self.gap <= _CLOSED_GAP
+        is_cut_short = self.status is Status.CONVERGED and not (self.is_stationary or is_closed)
+        parts = [_CUT_SHORT if is_cut_short else self.status.value, self.detail]
+        if is_closed:
             parts.append("It is proved to be globally optimal: the gap is 0%.")
         elif self.gap is not None:
             parts.append(f"The proved gap is {100 * self.gap:.3g}%, to the bound {self.bound:.8g}.")
@@ -154,20 +160,12 @@ def _search(
     executor: Any,
 ) -> Solved:
     """All other methods, from what the recursion has left if that is `known`."""
-    start, bound = instance.start, -np.inf if known is None or known.bound is None else known.bound
-    if known is not None and known.iterate is not None:
-        start = [known.iterate.schedule]
-    # A model that is proved infeasible is still searched, for the schedule that comes closest.
-    settings = replace(settings, bound=bound if bound < np.inf else -np.inf)
-    solve_one = partial(solve_problem, settings=settings, clock=clock, log=log, executor=executor)
-    solved = Grids(instance.transcription, instance.problem, solve_one, settings, clock).solve(
-        start
-    )
-    if bound == np.inf:
-        solved.outcome.bound = bound
-        if solved.outcome.status is Status.LOCALLY_INFEASIBLE:
-            solved.outcome.status = Status.INFEASIBLE
-    return solved
+    start = instance.start if known is None or known.iterate is None else [known.iterate.schedule]
+    if known is not None and known.bound is not None:
+        settings = replace(settings, bound=known.bound)
+    solve_one = partial(solve_problem, clock=clock, log=log, executor=executor)
+    grids = Grids(instance.transcription, instance.problem, solve_one, settings, clock)
+    return grids.solve(start)
 
 
 def _attempt(
@@ -178,7 +176,8 @@ def _attempt(
             if decisions := instance.describe_decisions():
                 log.write(f"Decisions beside the controls: {decisions}")
             with log.showing_progress():
-                exact = by_recursion(instance, settings, clock, log)
+                began, exact = clock.elapsed, by_recursion(instance, settings, clock, log)
+                recursion = _record_of(instance, exact, clock.elapsed - began)
                 if exact is not None and exact.is_final:
                     outcome = exact.outcome
                     schedules = [outcome.iterate.schedule] if outcome.iterate else []
@@ -197,7 +196,10 @@ def _attempt(
         iterations=sum(record.iteration > 0 for record in outcome.history),
         evaluations=outcome.evaluations,
         subproblems=outcome.subproblems,
+        methods=[recursion, *outcome.methods],
+        is_stationary=outcome.is_stationary,
     )
+    log.summarize(solution.methods)
     if iterate is None:
         return solution
 
@@ -219,6 +221,14 @@ def _attempt(
     if outcome.bound is not None and not solution.violations:
         _judge_bound(solution, instance, outcome.bound, iterate.objective)
     return solution
+
+
+def _record_of(instance: Instance, exact: Found | None, seconds: float) -> MethodRecord:
+    if exact is not None:
+        return MethodRecord("recursion", 1, seconds, int(exact.outcome.iterate is not None))
+    is_linear = instance.transcription.is_linear
+    reason = "the model or the options do not suit it" if is_linear else NOT_LINEAR
+    return MethodRecord("recursion", time=seconds, declined=reason)
 
 
 def _judge_bound(solution: Solution, instance: Instance, bound: float, objective: float) -> None:

@@ -1,7 +1,6 @@
 """What is proved is true: bounds, gaps and infeasibility, against HiGHS on the whole model."""
 
 import math
-from unittest import mock
 
 import pyomo.environ as pyo
 import pytest
@@ -10,16 +9,19 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 from support import global_optimum, objective_of, priced, solve, solved, tracking, worst_violation
 
-from pyomo_tvint.methods import plan
-from pyomo_tvint.methods.finishing import branching, finish
-from pyomo_tvint.methods.run import Run
+from benchmarks.plants import solver_with
+from pyomo_tvint.methods.fleet.structure import fleet_of
+from pyomo_tvint.reading.instance import Instance
+from pyomo_tvint.solvers.options import Options
 
 
-def assert_sound(model, optimum, within=1e-6, **options):
-    """The bound and J lie on either side of `optimum`, and J lies `within` a share of it."""
-    solver = SolverFactory("tvint_tr")
-    with mock.patch.object(Run, "prove", autospec=True, side_effect=Run.prove) as prove:
-        results = solver.solve(model, raise_exception_on_nonoptimal_result=False, **options)
+def assert_sound(model, optimum, within=1e-6, only=None, without=(), **options):
+    """The bound and J lie on either side of `optimum`, and J lies `within` a share of it.
+
+    A bound above J fails too, by the fixture `refuted_bounds`.
+    """
+    solver = solver_with(only, without, SolverFactory("tvint_tr"))
+    results = solver.solve(model, raise_exception_on_nonoptimal_result=False, **options)
     if optimum is None:
         assert results.termination_condition is TerminationCondition.provenInfeasible
         return results
@@ -29,9 +31,6 @@ def assert_sound(model, optimum, within=1e-6, **options):
     noise, bound = 1e-6 * abs(optimum) + 1e-9, results.objective_bound
     assert results.incumbent_objective == pytest.approx(value)
     assert -math.inf < sense * bound <= sense * optimum + noise
-    # The results cut the bound off at J, which would hide a false proof.
-    for run, claimed in (call.args for call in prove.call_args_list):
-        assert claimed <= sense * optimum + noise or not run.equations.is_alone
     assert -noise <= sense * (value - optimum) <= within * abs(optimum) + noise
     assert results.extra_info.gap == pytest.approx(abs(value - bound) / abs(value), abs=1e-9)
     return results
@@ -39,58 +38,38 @@ def assert_sound(model, optimum, within=1e-6, **options):
 
 @pytest.mark.parametrize("seed", range(20))
 @pytest.mark.parametrize("decisions", [False, True])
-def test_small_linear_models_are_solved_and_proved(seed, decisions):
+@pytest.mark.parametrize("without", [[], ["recursion"]])
+def test_small_linear_models_are_solved_and_proved(seed, decisions, without):
     m = random_store(seed, decisions, grids=1 + (seed % 4 == 0))
     optimum = global_optimum(m)
-    results = assert_sound(m, optimum)
+    results = assert_sound(m, optimum, without=without)
     assert optimum is None or "proved to be globally optimal" in results.extra_info.message
 
 
-@pytest.fixture
-def without_the_whole_milp(monkeypatch):
-    """As on a long horizon. Otherwise HiGHS closes the gap and hides the other bounds."""
-    monkeypatch.setattr(branching, "LARGEST_WHOLE", 0)
-    monkeypatch.setattr(finish, "LARGEST_WHOLE", 0)
-    monkeypatch.setattr(finish, "CLOSABLE", 0)
-    monkeypatch.setattr(branching, "_SMALL", 0)
-    passes = [each._replace(choices=each.choices // 6) for each in branching._PASSES]
-    monkeypatch.setattr(branching, "_PASSES", passes)
-    monkeypatch.setattr(branching, "_LEAST_WINDOW", 4)
-
-
-@pytest.mark.usefixtures("without_the_whole_milp")
 @pytest.mark.parametrize("seed", range(20, 28))
 @pytest.mark.parametrize("decisions", [False, True])
-def test_one_window_at_a_time_and_then_the_wanted_gap(seed, decisions):
+def test_neighbourhoods_and_then_the_wanted_gap(seed, decisions):
     m = random_store(seed, decisions, cells=14)
     optimum, again = global_optimum(m), m.clone()
-    assert_sound(m, optimum, within=0.1)
-    gap = assert_sound(again, optimum, within=1e-4, rel_gap=1e-4).extra_info.gap
+    if optimum is not None:
+        assert_sound(m, optimum, within=0.01, only=["LP relaxation", "neighbourhoods"])
+    gap = assert_sound(again, optimum, 1e-4, without=["recursion"], rel_gap=1e-4).extra_info.gap
     assert optimum is None or gap <= 1e-4
 
 
-@pytest.mark.usefixtures("without_the_whole_milp")
 @pytest.mark.parametrize("style", ["flat", "indexed", "nested"])
 @pytest.mark.parametrize(("seed", "sense"), [(0, 1), (1, -1)])
-def test_a_fleet_is_decomposed_however_it_is_written(style, seed, sense, monkeypatch):
-    units, decompose = [], plan.decompose
-
-    def counting(run, best):
-        units.append(len(run.fleet.members))
-        decompose(run, best)
-
-    monkeypatch.setattr(plan, "decompose", counting)
+def test_a_fleet_is_decomposed_however_it_is_written(style, seed, sense):
     m = fleet(style, seed) if sense > 0 else maximizing(fleet(style, seed))
-    assert_sound(m, global_optimum(m), within=0.03)
-    assert units == [5]
+    instance = Instance(m, Options().tolerances())
+    assert len(fleet_of(instance.problem(0, instance.start)).members) == 5
+    assert_sound(m, global_optimum(m), within=0.01, only=["decomposition"])
 
 
 @pytest.mark.parametrize(("seed", "limit"), [(2, 4), (12, 2), (156, 2)])
-def test_fleets_that_mislead_the_presolve_of_highs(seed, limit, monkeypatch):
-    monkeypatch.setattr(Run, "fleet", None)
-    monkeypatch.setattr(plan, "search_through_time", lambda run, best: None)
+def test_fleets_that_mislead_the_presolve_of_highs(seed, limit):
     m = fleet("flat", seed, units=4, limit=limit)
-    assert_sound(m, global_optimum(m), refine=False, polish=False, rel_gap=0)
+    assert_sound(m, global_optimum(m), only=["branch and bound"], rel_gap=0)
 
 
 def test_a_feeder_that_is_too_weak_is_proved_so():

@@ -5,22 +5,21 @@ from concurrent.futures import ThreadPoolExecutor
 import pyomo.environ as pyo
 import pytest
 from plants import fleet, modulating_fleet
-from support import global_optimum, solve, tracking, worst_violation
+from support import global_optimum, tracking, worst_violation
 
+from benchmarks.plants import solver_with
 from pyomo_tvint import TVControl
-from pyomo_tvint.methods import plan
 from pyomo_tvint.runtime import threads
 
 
 @pytest.mark.parametrize("battery", [False, True])
 @pytest.mark.parametrize(("seed", "lag"), [(0, 0), (1, 1), (2, 0)])
-def test_the_decomposition_alone_schedules_modulating_units(seed, lag, battery, monkeypatch):
-    monkeypatch.setattr(plan, "plan", lambda run: [plan.decompose])
+def test_the_decomposition_alone_schedules_modulating_units(seed, lag, battery):
     m = modulating_fleet(seed, lag, battery)
-    optimum, results = global_optimum(m), solve(m)
+    optimum, results = global_optimum(m), solver_with(["decomposition"]).solve(m)
     assert worst_violation(m) <= 1e-7
     assert results.problem.lower_bound <= optimum + 1e-6
-    assert optimum - 1e-6 <= pyo.value(m.cost) <= 1.15 * optimum  # setpoints are coarse
+    assert optimum - 1e-6 <= pyo.value(m.cost) <= 1.03 * optimum
 
 
 def jobs(lengths, cells):
@@ -37,10 +36,9 @@ def jobs(lengths, cells):
 
 
 @pytest.mark.parametrize("last", [4, 5])
-def test_the_prices_prove_that_one_period_is_lacking_and_no_more(last, monkeypatch):
-    monkeypatch.setattr(plan, "plan", lambda run: [plan.decompose])
+def test_the_prices_prove_that_one_period_is_lacking_and_no_more(last):
     m = jobs([3, 5, 2, 6, 4, last], cells=12)
-    message = solve(m).extra_info.message
+    message = solver_with(["decomposition"]).solve(m).extra_info.message
     assert ("that is proved" in message) == (global_optimum(m) is None) == (last == 5)
     assert "shared limits such as crane[" in message if last == 5 else worst_violation(m) == 0
 
@@ -52,13 +50,20 @@ def capped():
 
 
 @pytest.mark.parametrize(
-    ("build", "move"), [(lambda: fleet("nested"), "decomposition"), (capped, "beam search")]
+    ("build", "move", "without"),
+    [
+        (lambda: fleet("nested"), "decomposition", ["branch and bound", "neighbourhoods"]),
+        (lambda: fleet("nested"), "neighbourhood", ["branch and bound", "decomposition"]),
+        (capped, "beam search", []),
+    ],
 )
-def test_the_course_of_a_solve_does_not_depend_on_where_it_runs(build, move, monkeypatch):
+def test_the_course_of_a_solve_does_not_depend_on_where_it_runs(build, move, without, monkeypatch):
+    without = ["recursion", *without, *["beam search"] * (move != "beam search")]
     monkeypatch.setattr(threads, "cores", lambda: 3)
 
     def course(**options):
-        return [(step.move, step.J) for step in solve(build(), **options).extra_info.history]
+        results = solver_with(without=without).solve(build(), **options)
+        return [(step.move, step.J) for step in results.extra_info.history]
 
     alone = course(threads=1)
     assert move in dict(alone)

@@ -7,8 +7,8 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 from support import solve, termination, worst_violation
 
+from benchmarks.plants import solver_with
 from pyomo_tvint import ModelError, TVControl
-from pyomo_tvint.methods.run import Run
 
 PRICE, HOURS = [31, 28, 25, 27, 40, 62, 75, 58, 36, 33, 54, 70], range(12)
 
@@ -106,16 +106,8 @@ def test_a_big_m_that_nothing_limits_is_named():
 
 
 @pytest.mark.parametrize("false_bound", [800.0, math.inf])
-def test_a_refuted_bound_is_discarded_with_a_warning(false_bound, monkeypatch, refuted_bounds):
-    prove = Run.prove
-    monkeypatch.setattr(
-        Run,
-        "prove",
-        lambda run, _: prove(
-            run, false_bound if run.best.objective < 800 and not run.best.violation else -math.inf
-        ),
-    )
-    results = solve(pump(), rel_gap=1e-6)
+def test_a_refuted_bound_is_discarded_with_a_warning(false_bound, refuted_bounds):
+    results = solver_with(without=["recursion"], bound=false_bound).solve(pump(), rel_gap=1e-6)
     assert pytest.approx(791) == results.extra_info.J and results.extra_info.gap is None
     assert results.problem.lower_bound == -math.inf
     assert refuted_bounds.pop() in results.extra_info.message

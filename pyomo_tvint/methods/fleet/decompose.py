@@ -1,16 +1,17 @@
-"""The phase for fleets: column generation, and dives that fix one unit after another."""
+"""The method for fleets: column generation, and dives that fix one unit after another."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
-from functools import partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
+from ...continuous.highs import Highs
 from ...continuous.linear_program import LinearProgram
-from ...problem.iterate import Iterate
 from ...runtime.compiled import Floats
 from ...runtime.threads import Mapper, mapping_on
 from ...runtime.workers import Workers
+from ..board import is_notable
+from ..method import PLAIN, Declined, Method
 from ..run import Run
 from ..settings import GOOD_GAP
 from ..structure.stages import Infeasible, Unsuited
@@ -21,86 +22,181 @@ from .diving import Diver
 from .exact_pricing import ExactPricing
 from .master import Schedule
 from .pricing import Pricing
-from .structure import SHARED, Fleet
+from .structure import SHARED
 
 # Two divers, whatever the cores. They fix these shares of the fractional units in each step.
 _FIXED_SHARES = 0.15, 0.25
 _FREED_SHARE = 0.4  # of the units, for the next dive: enough to reach into every crowded cell
-# About one dive in three gains. Cheap ones go on for some work after the last gain in any case.
-_FRUITLESS_ROUNDS, _PATIENCE = 2, 2e9
-_HOPELESS_ROUNDS = 8  # without a gain, while no dive has been feasible
-_PENALTY = 0.1  # times the model's, since the multipliers of shared rows gather no later cells
-_FAIR_GAP = 0.03  # about what the bound of a fleet loses
-_MOST_ROUNDS, _MOST_WORK = 40, 6e10
+_LEAST_WORK, _MOST_ROUNDS = 1e9, 4  # of one call; about one dive in three gains
+_PENALTY = 0.1  # times the model's, since the duals of shared rows gather no later cells
 
 
-def decompose(run: Run, best: Iterate) -> None:
+class Decomposition(Method):
+    """Dantzig-Wolfe decomposition. The first call solves the master, and every call dives."""
+
+    name = "decomposition"
+    _dives: "_Dives | None" = None
+
+    def share(self) -> float:
+        return 4.0
+
+    def tries(self) -> float:
+        return 8 if self.run.best.violation else 2
+
+    def declines(self) -> str | None:
+        if self.run.is_plain:
+            return PLAIN
+        if self.run.board.bound == np.inf:
+            return "the model is infeasible"
+        return None if self.run.fleet else "the model is not many units that share a few rows"
+
+    def defers(self) -> str | None:
+        best = self.run.best
+        if (
+            self._dives is None
+            or best.violation
+            or self._dives.loss > GOOD_GAP * abs(best.objective)
+        ):
+            return None
+        return "the dives have reached the master's value"
+
+    def call(self, gap: float) -> bool:
+        with self.run.meter.limited(np.inf):  # a dive is judged as a whole
+            self._dives = self._dives or _Dives(self.run, self._pricing())
+            return self._dives.go_on()
+
+    def _pricing(self) -> tuple[Pricing, LinearProgram]:
+        run, problem, fleet = self.run, self.run.equations, self.run.fleet
+        assert fleet is not None
+        if run.is_linear:
+            shared = _PENALTY * problem.whole.prices[fleet.unit_of_row == SHARED]
+            relaxed = cache(partial(_relaxed, run))
+            try:
+                pricing = ExactPricing(problem, fleet, shared, relaxed, run.limits, run.clock)
+            except Infeasible:
+                run.prove(np.inf)
+                raise Declined("a unit's own rows conflict") from None
+            except Unsuited:
+                pass
+            else:
+                return pricing, LinearProgram.of(problem.whole)
+        slacks = slacks_of(problem, fleet.unit_of_column != SHARED)
+        if slacks.leaves_decisions:
+            raise Declined("neither the recursion nor a beam can make the units' decisions")
+        return _beam_pricing(run, slacks, problem.whole.guess)
+
+
+class HeldDecomposition(Decomposition):
+    """For a linear fleet whose pricing must hold some decisions, such as a battery's.
+
+    They are held idle, and once that stops paying, at the relaxation's values.
+    """
+
+    @cached_property
+    def _slacks(self) -> Slacks:
+        assert self.run.fleet is not None
+        return slacks_of(self.run.equations, self.run.fleet.unit_of_column != SHARED)
+
+    @cached_property
+    def _references(self) -> Iterator[Floats]:
+        whole, free = self.run.equations.whole, self.run.equations.causal.free
+        idle = whole.guess
+        idle[free] = np.clip(0.0, whole.lower[free], whole.upper[free])
+        relaxed = self.run.linear_relaxation.primal
+        return iter([idle] if relaxed is None else [idle, relaxed[: len(idle)].copy()])
+
+    def declines(self) -> str | None:
+        if reason := super().declines():
+            return reason
+        return None if self.run.is_linear and self._slacks.leaves_decisions else "nothing is held"
+
+    def call(self, gap: float) -> bool:
+        is_stale = self._dives is None or not self._dives.has_paid
+        if is_stale and (reference := next(self._references, None)) is not None:
+            self._dives = _Dives(self.run, _beam_pricing(self.run, self._slacks, reference))
+        assert self._dives is not None
+        self._dives.go_on()
+        return False
+
+
+def _relaxed(run: Run) -> Floats | None:
+    if not run.is_large_fleet:
+        return run.linear_relaxation.primal
+    highs = Highs(run.mixed_integer.program.relaxed(), run.clock, run.equations.whole.steepness)
+    highs.prefer_interior_point()
+    return highs.solve().primal
+
+
+def _beam_pricing(run: Run, slacks: Slacks, reference: Floats) -> tuple[Pricing, LinearProgram]:
     problem, fleet, whole = run.equations, run.fleet, run.equations.whole
     assert fleet is not None
-    penalties = _PENALTY * whole.prices
-    if whole.is_linear and _search_exactly(run, fleet, penalties):
-        return
-    is_owned = fleet.unit_of_column != SHARED
-    slacks = slacks_of(problem, is_owned)
-    if slacks.leaves_decisions and not whole.is_linear:
-        return
-    for reference in _references(run, slacks):
-        reference[slacks.columns] = whole.lower[slacks.columns]
-        linear = LinearProgram.of(whole, None if whole.is_linear else reference)
-        courses = courses_of(problem, fleet, slacks, reference)
-        if courses is None:
-            return
-        pricing = BeamPricing(problem, fleet, linear, courses, reference, penalties)
-        # Decisions that are held leave the other phases something to gain.
-        is_found = _search(run, fleet, linear, penalties, pricing)
-        run.has_searched = is_found and not slacks.leaves_decisions
-        if run.gap() < _FAIR_GAP or run.bound == np.inf:
-            return
+    reference[slacks.columns] = whole.lower[slacks.columns]
+    linear = LinearProgram.of(whole, None if whole.is_linear else reference)
+    courses = courses_of(problem, fleet, slacks, reference)
+    if courses is None:
+        raise Declined("some unit has no stages in time")
+    return BeamPricing(problem, fleet, linear, courses, reference, _PENALTY * whole.prices), linear
 
 
-def _search_exactly(run: Run, fleet: Fleet, penalties: Floats) -> bool:
-    """Whether the recursion has settled what a decomposition can."""
-    problem, shared = run.equations, penalties[fleet.unit_of_row == SHARED]
-    try:
-        pricing = ExactPricing(
-            problem, fleet, shared, lambda: run.linear_relaxation.primal, run.limits, run.clock
-        )
-        run.has_searched = _search(run, fleet, LinearProgram.of(problem.whole), penalties, pricing)
-    except (Unsuited, Infeasible):  # the other phases name the rows that conflict
-        return False
-    return run.has_searched or not pricing.is_restricted
+class _Dives:
+    """Solves the master, and then dives, frees some units of the best dive, and dives again."""
 
-
-def _references(run: Run, slacks: Slacks) -> Iterator[Floats]:
-    """Where to hold the decisions that no beam makes: idle, or else as the relaxation has them.
-
-    A battery that follows a fractional schedule is a poor partner for a whole one.
-    """
-    whole, free = run.equations.whole, run.equations.causal.free
-    reference = whole.guess
-    if slacks.leaves_decisions:
-        reference[free] = np.clip(0.0, whole.lower[free], whole.upper[free])
-    yield reference
-    if slacks.leaves_decisions and (relaxed := run.linear_relaxation.primal) is not None:
-        yield relaxed[: len(reference)].copy()
-
-
-def _search(
-    run: Run, fleet: Fleet, linear: LinearProgram, penalties: Floats, pricing: Pricing
-) -> bool:
-    """Whether it finds a feasible schedule."""
-    run.is_binding = True
-    with ExitStack() as stack:
-        here = stack.enter_context(mapping_on(run.settings.threads))
+    def __init__(self, run: Run, priced: tuple[Pricing, LinearProgram]) -> None:
+        (pricing, linear), fleet, enter = priced, run.fleet, run.resources.enter_context
+        assert fleet is not None
+        here = enter(mapping_on(run.settings.threads))
         price: Mapper = partial(here, partial(pricing.job, clock=run.clock))
         if run.executor is not None:
-            price = stack.enter_context(Workers(pricing.job, run.clock, run.executor)).map
-        columns = Columns(run, fleet, linear, penalties, pricing, price, here)
-        if not columns.converge():
-            return False
-        if run.equations.whole.is_linear:
-            _prove(run, columns)
-        return _dive(run, fleet, columns)
+            price = enter(Workers(pricing.job, run.clock, run.executor)).map
+        penalties = _PENALTY * run.equations.whole.prices
+        root = Columns(run, fleet, linear, penalties, pricing, price, here)
+        if not root.converge():
+            raise Declined("some unit finds no schedule")
+        run.charge(root.work)
+        if run.is_linear:
+            _prove(run, root)
+        self._run, self._root_value = run, root.master.value
+        self._divers = [Diver(run.equations, fleet, root, share) for share in _FIXED_SHARES]
+        # An executor takes one list of tasks at a time.
+        self._map = enter(mapping_on(run.settings.threads if run.executor is None else 1))
+        self._is_freed = np.ones((len(self._divers), len(fleet.members)), bool)
+        self._kept, self._value, self.has_paid = list[Schedule](), np.inf, False
+
+    @property
+    def loss(self) -> float:
+        """What the best dive costs beyond the master's mixture."""
+        return self._value - self._root_value
+
+    def go_on(self) -> bool:
+        """Dive for a while, or until a dive pays. Return whether one was feasible."""
+        run, before, began, is_feasible = self._run, self._run.best, self._run.meter.spent, False
+        for _ in range(_MOST_ROUNDS):
+            is_feasible |= self._dive()
+            self.has_paid = is_notable(run.best, before)
+            if self.has_paid or run.meter.spent - began > _LEAST_WORK or run.board.bound == np.inf:
+                break
+        if run.best.violation:  # the other methods, or the report, can start from a near miss
+            self._divers[0].adopt(self._kept)
+            run.offer(run.evaluate_repaired(self._divers[0].schedule()), "decomposition")
+        return is_feasible
+
+    def _dive(self) -> bool:
+        run, divers, is_feasible = self._run, self._divers, False
+        before = sum(diver.work for diver in divers)
+        if not all(list(self._map(Diver.dive, divers, self._is_freed))):
+            raise Declined("HiGHS fails on the master")
+        run.charge(sum(diver.work for diver in divers) - before)
+        for diver in divers:
+            run.clock.check()
+            iterate = run.measure(diver.schedule())
+            run.offer(iterate, "decomposition")
+            is_feasible |= iterate.violation == 0
+            if diver.value < self._value:
+                self._kept, self._value = diver.choice(), diver.value
+        for diver in divers:
+            diver.adopt(self._kept)
+        self._is_freed = run.random.random(self._is_freed.shape) < _FREED_SHARE
+        return is_feasible
 
 
 def _prove(run: Run, columns: Columns) -> None:
@@ -109,38 +205,4 @@ def _prove(run: Run, columns: Columns) -> None:
         return run.prove(columns.bound(columns.best_prices))
     run.prove(np.inf)
     name = run.equations.whole.names.row(int(master.rows[np.abs(master.prices).argmax()]))
-    run.detail = f"With whole levels, the units need more than shared limits such as {name} allow."
-
-
-def _dive(run: Run, fleet: Fleet, root: Columns) -> bool:
-    """Dive, free some units and dive again, while that pays. Whether any dive was feasible."""
-    divers = [Diver(run.equations, fleet, root, share) for share in _FIXED_SHARES]
-    is_freed, kept = np.ones((len(divers), len(fleet.members)), bool), list[Schedule]()
-    value, fruitless, gained_at, has_found = np.inf, 0, 0.0, False
-    # An executor takes one list of tasks at a time.
-    with mapping_on(run.settings.threads if run.executor is None else 1) as map_:
-        for _ in range(_MOST_ROUNDS):
-            if not all(list(map_(Diver.dive, divers, is_freed))):
-                break
-            fruitless, work = fruitless + 1, sum(diver.work for diver in divers)
-            for diver in divers:
-                iterate = run.evaluate(diver.schedule())
-                run.offer(iterate, "decomposition")
-                has_found |= iterate.violation == 0
-                if diver.value < value - 1e-4 * abs(iterate.objective):
-                    fruitless, gained_at = 0, work
-                if diver.value < value:
-                    kept, value = diver.choice(), diver.value
-            is_good = value - root.master.value <= GOOD_GAP * abs(run.best.objective)
-            is_stale = fruitless >= _FRUITLESS_ROUNDS and work - gained_at > _PATIENCE
-            if run.best.violation:
-                is_good, is_stale = False, is_stale and fruitless >= _HOPELESS_ROUNDS
-            if is_good or is_stale or run.bound == np.inf or work > _MOST_WORK:
-                break
-            for diver in divers:
-                diver.adopt(kept)
-            is_freed = run.random.random(is_freed.shape) < _FREED_SHARE
-    if kept and not has_found:  # the other phases, or the report, can start from a near miss
-        divers[0].adopt(kept)
-        run.offer(run.evaluate_repaired(divers[0].schedule()), "decomposition")
-    return has_found
+    run.post(detail=f"The units need more than shared limits such as {name} allow.")

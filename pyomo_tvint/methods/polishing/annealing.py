@@ -8,6 +8,7 @@ is called on batches. The effort is counted in operations, never in seconds, so 
 import numpy as np
 
 from ...problem.iterate import Iterate
+from ...problem.problem import Problem
 from ...runtime.compiled import Floats, Ints, kernel
 from ..run import Run
 
@@ -20,17 +21,21 @@ _COOLING = 1e-2  # from a third of a typical move, down to where hardly any rise
 _RESAMPLINGS = 20  # each replaces an eighth, so a leader can take the population over
 
 
+def is_affordable(problem: Problem) -> bool:
+    has_choice = any(len(control.levels) > 1 for control in problem.controls)
+    least = _LEAST_PER_CELL * problem.grid.cells * len(problem.controls)
+    return has_choice and _proposals(problem) >= least
+
+
+def _proposals(problem: Problem) -> float:
+    return _OPERATIONS / (problem.model.work + _OPERATIONS_PER_PROPOSAL)
+
+
 def anneal(run: Run, iterate: Iterate, constrained: bool) -> Iterate:
     """The best schedule met, starting from `iterate`; by feasibility first if `constrained`."""
     problem, random = run.problem, run.random
     sizes = np.array([len(control.levels) for control in problem.controls])
     choices = problem.grid.cells * int(np.minimum(sizes - 1, 4).sum())
-
-    def affordable() -> float:
-        return _OPERATIONS / (problem.model.work + _OPERATIONS_PER_PROPOSAL)
-
-    if choices == 0 or affordable() < _LEAST_PER_CELL * problem.grid.cells * len(sizes):
-        return iterate
 
     def propose(schedules: Ints) -> tuple[Ints, Floats, Floats]:
         run.check()
@@ -49,7 +54,9 @@ def anneal(run: Run, iterate: Iterate, constrained: bool) -> Iterate:
     violation, objective = (np.full(_POPULATION, part) for part in best_rank)
     _, near_objective, near_violation = propose(np.repeat(population, 4, axis=0))
     # Schedules far from the optimum can be much harder to simulate, so they set the pace.
-    steps = int(min(affordable(), (80 if constrained else 25) * choices**2) / _POPULATION) + 20
+    steps = (
+        int(min(_proposals(problem), (80 if constrained else 25) * choices**2) / _POPULATION) + 20
+    )
     temperature = _typical(near_objective - iterate.objective, 1e-10 * abs(iterate.objective)) / 3
     weight = temperature / _typical(near_violation - best_rank[0], 0.0)
 

@@ -1,80 +1,135 @@
-"""The phase that solves the continuous relaxation, and rounds it under the rules."""
+"""The method that solves the continuous relaxation, and rounds it under the rules."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from ...continuous.transcription import Ending, Optimum
 from ...errors import MemoryLimitError
-from ...problem.iterate import Iterate
 from ...runtime.compiled import Floats, Ints
 from ...subproblem import Limits
+from ..board import Reference
 from ..equation_problem import EquationProblem
-from ..run import Guide, Run
+from ..method import NO_EQUATIONS, STEPS_SUFFICE, Method
+from ..run import Run
 from .relax import Choice, NonlinearRelaxation
 from .rounding import Rounding
 
-_STARTS_WORK = 4e9  # for the starts of a nonlinear relaxation together
-_FRUITLESS = 16  # starts in a row; on the F-8 aircraft about one in a dozen finds the best basin
+_LARGE_NLP = 15_000  # rows and columns; beyond that IPOPT takes longer than the multiplier method
+_FRUITLESS = 16  # starts in a row; they miss a basin that draws a quarter of them once in 100
 _SAME_OPTIMUM = 1e-3  # relative; IPOPT's answers in one basin agree far better
 _ROUNDED_OPTIMA = 2  # rounding can spoil the best one, but seldom two
 _MARGIN_GROWTH = 1.35  # about a quarter fewer switches each time
 _WORSE_MARGINS = 4  # in a row: the merit is ragged in the margin, but has one valley
 _ROUNDING_MEMORY = 1e8  # bytes, and as many nanoseconds
-_LP_WORK, _NLP_WORK = 5e8, 3e9  # for the roundings of one optimum: about a dozen evaluations
 _MOST_MIXED = 6  # levels whose shares are followed one by one; the labels grow as a power of it
 
 
-def relax_and_round(run: Run, best: Iterate) -> None:
-    """Leave the relaxation as the run's guide, and its roundings as the run's candidates."""
-    problem, run.has_rounded = run.equations, True
-    optima, choices = _linear(run) if problem.whole.is_linear else _nonlinear(run)
-    for optimum in optima[::-1]:
-        assert optimum.primal is not None
-        primal = optimum.primal[: len(problem.whole.lower)]
-        run.guide = Guide(primal, optimum.dual)
-        problem.model.start_from(primal)
-        work = _LP_WORK if problem.whole.is_linear else _NLP_WORK
-        with run.allowing(work, work):
-            _try_roundings(run, optimum.primal, choices)
+def avoids_relaxation(run: Run) -> bool:
+    """Whether the relaxation is expensive or unwanted, and so is left for a last resort."""
+    whole = run.equations.whole
+    is_large = len(whole.lower) + len(whole.row_lower) > _LARGE_NLP and not whole.is_linear
+    return is_large or _is_barred(run) or run.settings.relax is False
 
 
-def _linear(run: Run) -> tuple[list[Optimum], list[Choice]]:
-    problem, found = run.equations, run.linear_relaxation
-    if found.ending is Ending.INFEASIBLE:
-        run.prove(np.inf)
-    if found.ending is not Ending.OPTIMAL or found.dual is None:
-        return [], []
-    run.relaxed = found.objective + problem.constant
-    run.prove(found.bound)
-    return [run.mixed_integer.of_model(found, problem.whole)], []
+def _is_barred(run: Run) -> bool:
+    return run.is_plain or not run.equations.may_relax
 
 
-def _nonlinear(run: Run) -> tuple[list[Optimum], list[Choice]]:
-    """The best distinct optima; or, if there is none, where IPOPT first gave up."""
-    relaxation = NonlinearRelaxation(run.equations.whole, [run.equations])
-    optima: list[Optimum] = []
-    failures: list[Optimum] = []
-    work, fruitless = 0.0, 0
-    for found in relaxation.optima(run.clock, run.random):
-        work, fruitless = work + found.work, fruitless + 1
-        if found.ending is not Ending.OPTIMAL:
-            failures.append(found._replace(dual=None))
-        elif not any(
-            abs(o.objective - found.objective) <= _SAME_OPTIMUM * abs(o.objective) for o in optima
-        ):
-            optima = sorted([*optima, found], key=lambda optimum: optimum.objective)
-            fruitless *= optima[0] is not found
-        # Unstable dynamics, or starts that disagree, are the signs of several basins.
-        is_rugged = len(optima) + bool(failures) > 1 or run.has_diverged
-        enough = _FRUITLESS if is_rugged else int(run.problem.model.is_elastic or not optima)
-        if work > _STARTS_WORK or fruitless >= enough:
-            break
-    if optima:
-        run.relaxed = optima[0].objective + run.equations.constant
-    usable = [f for f in failures[:1] if f.primal is not None and np.isfinite(f.primal).all()]
-    return optima[:_ROUNDED_OPTIMA] or usable, relaxation.choices
+class RelaxAndRound(Method):
+    """Leaves the relaxation's optimum as the reference trajectory, and its roundings as candidates.
+
+    Each call solves a nonlinear relaxation from further starts.
+    """
+
+    name = "relax and round"
+    resumes = False
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self._optima: list[Optimum] = []
+        self._is_exhausted = False
+
+    def share(self) -> float:
+        return 0.15 if self.run.is_linear else 1.0
+
+    def declines(self) -> str | None:
+        run, wanted = self.run, self.run.settings.relax
+        if not run.has_equations:
+            return NO_EQUATIONS
+        if self._is_exhausted or run.board.bound == np.inf:
+            return "the LP has no further optimum"
+        is_needed = run.best.objective == np.inf or run.has_decisions
+        if wanted is False or (wanted is None and _is_barred(run) and not is_needed):
+            return "the options or the model exclude relaxations"
+        return None
+
+    def defers(self) -> str | None:
+        run = self.run
+        if run.settings.relax or run.has_decisions or run.best.violation:
+            return None
+        if not run.is_hard:
+            return STEPS_SUFFICE
+        return "the relaxation is too large" if avoids_relaxation(run) else None
+
+    def call(self, gap: float) -> None:
+        run, problem, work = self.run, self.run.equations, self.run.meter.stall_limit
+        optima = self._linear() if run.is_linear else self._nonlinear()
+        for optimum in optima[::-1]:
+            assert optimum.primal is not None
+            primal = optimum.primal[: len(problem.whole.lower)]
+            run.post(reference=Reference(primal, optimum.dual))
+            problem.model.start_from(primal)
+            with run.meter.limited(work):
+                _try_roundings(run, optimum.primal, [] if run.is_linear else self._nlp.choices)
+
+    def _linear(self) -> list[Optimum]:
+        run, found, self._is_exhausted = self.run, self.run.linear_relaxation, True
+        if found.ending is Ending.INFEASIBLE:
+            run.prove(np.inf)
+        if found.ending is not Ending.OPTIMAL or found.dual is None:
+            return []
+        run.post(relaxed=found.objective + run.equations.constant)
+        run.prove(found.bound)
+        return [run.mixed_integer.of_model(found, run.equations.whole)]
+
+    @cached_property
+    def _nlp(self) -> NonlinearRelaxation:
+        return NonlinearRelaxation(self.run.equations.whole, [self.run.equations])
+
+    @cached_property
+    def _solutions(self) -> Iterator[Optimum]:
+        return self._nlp.optima(self.run.clock, self.run.random)
+
+    def _nonlinear(self) -> list[Optimum]:
+        """The best distinct optima, if some is new; without any, where IPOPT first gave up."""
+        run, known, failures = self.run, self._optima, list[Optimum]()
+        optima, began, fruitless = known, run.meter.spent, 0
+        for found in self._solutions:
+            run.charge(found.work)
+            fruitless += 1
+            if found.ending is not Ending.OPTIMAL:
+                failures.append(found._replace(dual=None))
+            elif not any(_is_same(found, optimum) for optimum in optima):
+                optima = sorted([*optima, found], key=lambda optimum: optimum.objective)
+                fruitless *= optima[0] is not found
+            # Unstable dynamics, or starts that disagree, are the signs of several basins.
+            is_rugged = len(optima) + bool(failures) > 1 or run.has_diverged
+            enough = _FRUITLESS if is_rugged else int(run.has_decisions or not optima)
+            if run.meter.spent - began > run.meter.stall_limit or fruitless >= enough:
+                break
+        self._optima = optima
+        if not optima:
+            return [f for f in failures[:1] if f.primal is not None and np.isfinite(f.primal).all()]
+        run.post(relaxed=optima[0].objective + run.equations.constant)
+        best = optima[:_ROUNDED_OPTIMA]
+        return best if any(all(one is not other for other in known) for one in best) else []
+
+
+def _is_same(found: Optimum, other: Optimum) -> bool:
+    return abs(other.objective - found.objective) <= _SAME_OPTIMUM * abs(other.objective)
 
 
 def _try_roundings(run: Run, primal: Floats, choices: Sequence[Choice]) -> None:
@@ -83,12 +138,11 @@ def _try_roundings(run: Run, primal: Floats, choices: Sequence[Choice]) -> None:
     def trial(schedule: Ints) -> float:
         iterate = run.evaluate_repaired(schedule)
         if iterate.objective < np.inf:
-            run.candidates.append(iterate)
-            run.is_binding |= iterate.violation > 0
+            run.post(candidates=(*run.board.candidates, iterate))
             run.offer(iterate, "rounding")
         return merit(iterate)
 
-    # Where a level is a capacity, too much is merely dear and too little is infeasible.
+    # Where a level is a capacity, too much is merely expensive and too little is infeasible.
     values = primal[problem.places]
     for upward in (0.0, 0.4) if problem.model.is_elastic else (0.0,):
         trial(problem.nearest(values + upward))

@@ -1,10 +1,11 @@
-"""The phase for a few states, where steps around one schedule do poorly.
+"""The method for a few states, where steps around one schedule do poorly.
 
 In a tank, one cell more or less of pumping moves every later level, so a repair in one place breaks
 another. A beam has no such trouble. How it should choose its labels depends on the model, so a few
 tactics compete in narrow beams, and the best go on to wider ones or are varied at random.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,10 @@ from ...problem.iterate import Iterate
 from ...runtime.compiled import Ints
 from ...runtime.threads import mapping_on
 from ...simulation.implicit_lanes import Implicit
-from ..run import Guide, Run, is_notable
+from ..board import Reference, is_notable
+from ..local_search import steps_suffice
+from ..method import NO_EQUATIONS, Declined, Method
+from ..run import Run
 from ..steps.groups import Group
 from .beam import Finishers, run_beam
 from .costates import tethered
@@ -21,12 +25,12 @@ from .setting import Setting, setting_of
 from .slacks import Slacks, slacks_of
 
 _FIRST_WORK, _GROWTH, _MOST_WORK = 2e7, 3, 1.7e9  # of one beam
-_TOTAL_WORK, _EASY_WORK = 1.5e10, 1.5e8  # of all beams; the second where steps have done well
+_EASY_SHARE = 0.01  # of the budget, where the steps have done well
+_TINY = 24  # cells, on which annealing tries most schedules that matter
 _NARROWEST, _WIDEST = 32, 8000  # labels; with fewer, luck ranks the tactics
 _SURVIVORS = 2  # tactics; the ranking of narrow beams is too noisy to trust the first alone
-_PATIENCE = 3  # rounds without a gain: a wider one, variations, and a wider one again
 _VARIATIONS, _SPREADS = 8, (1.5, 0.15)  # the spreads are of the logarithms of tether and boost
-_BOOST, _MOST_BOOST = 1.4, 3.0  # the electric car needs 2
+_BOOST, _MOST_BOOST = 1.4, 3.0
 _TRAIL_BYTES = 8  # that a beam keeps for each label and cell
 _FINISHERS = 3  # of each kind
 
@@ -43,47 +47,90 @@ class Tactic(NamedTuple):
     boost: float = 1.0
 
 
-# Each is the best of a grid of twenty on some of the benchmark models.
+# From ranking by cost alone to keeping close to the reference trajectory.
 _TACTICS = Tactic(1.0, 0.0), Tactic(0.6, 0.1), Tactic(0.85, 10.0), Tactic(0.6, 100.0)
 
 
-def search_through_time(run: Run, best: Iterate) -> None:
-    """Ever wider beams for each group of controls, for as long as that pays."""
-    problem = run.equations
-    slacks = slacks_of(problem)
-    if slacks.leaves_decisions or (run.guide is None and best.objective == np.inf):
-        return
-    is_exact = problem.causal is problem.model
-    guide = run.guide if run.guide and run.guide.dual is not None else _around(run, best)
-    patience = 1 if problem.whole.is_linear or not run.is_binding else _PATIENCE  # HiGHS follows
-    work, misses, tactics, varied = _FIRST_WORK, 0, list(_TACTICS), list[Tactic]()
-    with run.allowing(np.inf, _TOTAL_WORK if run.is_binding or run.has_rounded else _EASY_WORK):
-        while misses < patience and not run.is_good_enough():
-            before = run.best
-            each = work * len(tactics) / len(varied) if varied else work
-            results, is_widest, spent = _round(run, slacks, guide, each, varied or tactics)
-            work = work if varied else max(work, spent)
-            if not results or (is_widest and patience == 1):
-                break
-            has_paid, is_feasible = is_notable(run.best, before), run.best.violation == 0
-            if has_paid or not varied:
-                tactics = _survivors(run, results)
-            misses = 0 if has_paid or not (is_feasible or is_widest) else misses + 1
-            # Where more labels bring nothing, it is the choice among them that is at fault.
-            varied = _variations(tactics[0], run.random) if misses % 2 or is_widest else []
-            work = work if varied else min(_MOST_WORK, work * _GROWTH)
-            if not is_exact:
-                found = [iterate for _, iterates in results for iterate in iterates]
-                guide = _next_guide(run, guide, found, misses)
+class BeamSearch(Method):
+    """Each call is one round of beams for each group of controls: wider ones, or varied ones."""
+
+    name = "beam search"
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self._work, self._misses = _FIRST_WORK, 0
+        self._tactics, self._varied = list(_TACTICS), list[Tactic]()
+        self._reference: Reference | None = None
+        self._posted: Reference | None = None
+
+    @cached_property
+    def _slacks(self) -> Slacks:
+        return slacks_of(self.run.equations)
+
+    def share(self) -> float:
+        return 1.0 if self.run.is_binding or self.run.board.candidates else _EASY_SHARE
+
+    def tries(self) -> float:
+        """Three are a wider round, a varied one, and a wider one again."""
+        tries = 1 if self.run.is_linear or not self.run.is_binding else 3
+        return tries + 4 * bool(self.run.best.violation)  # so many reach the greatest width
+
+    def declines(self) -> str | None:
+        run = self.run
+        if not run.has_equations:
+            return NO_EQUATIONS
+        if self._slacks.leaves_decisions:
+            return "a beam cannot make the model's continuous decisions"
+        if run.board.reference is None and run.best.objective == np.inf:
+            return "there is no trajectory to search around"
+        return None
+
+    def defers(self) -> str | None:
+        run = self.run
+        if run.fleet and not run.is_plain and not run.best.violation:
+            return "the units are too many to take in turn"
+        if run.is_binding:
+            return None
+        if run.problem.grid.cells <= _TINY or not run.settings.polish:
+            return "the grid is short, or the options ask for no polishing"
+        return steps_suffice(run)
+
+    def call(self, gap: float) -> bool:
+        run, before, posted = self.run, self.run.best, self.run.board.reference
+        if self._reference is None or posted is not self._posted:
+            is_priced = posted is not None and posted.dual is not None
+            self._reference, self._posted = posted if is_priced else _around(run, before), posted
+        assert self._reference is not None
+        varied, tactics = self._varied, self._tactics
+        work = self._work * len(tactics) / len(varied) if varied else self._work
+        with run.meter.limited(np.inf):  # a round is judged as a whole
+            results, is_widest, spent = _round(
+                run, self._slacks, self._reference, work, varied or tactics
+            )
+        if not results:
+            raise Declined("the model has no small state, or no stages in time")
+        has_paid, is_feasible = is_notable(run.best, before), run.best.violation == 0
+        if has_paid or not varied:
+            self._tactics = _survivors(run, results)
+        self._misses = 0 if has_paid or not (is_feasible or is_widest) else self._misses + 1
+        self._work = self._work if varied else max(self._work, spent)
+        # Where more labels bring nothing, it is the choice among them that is at fault.
+        is_varied = self._misses % 2 or is_widest
+        self._varied = _variations(self._tactics[0], run.random) if is_varied else []
+        self._work = self._work if is_varied else min(_MOST_WORK, self._work * _GROWTH)
+        found = [iterate for _, iterates in results for iterate in iterates]
+        if run.equations.causal is not run.problem.model:
+            self._reference = _next_reference(run, self._reference, found, self._misses)
+        return any(iterate.violation == 0 for iterate in found)
 
 
 def _round(
-    run: Run, slacks: Slacks, guide: Guide, work: float, tactics: list[Tactic]
+    run: Run, slacks: Slacks, reference: Reference, work: float, tactics: list[Tactic]
 ) -> tuple[list[tuple[Tactic, list[Iterate]]], bool, float]:
     """What each tactic finds, best first; whether no beam may be wider; the work for one tactic."""
     results, is_widest, share, spent = [], work >= _MOST_WORK, 1 / len(run.groups), 0.0
     for group in run.groups:
-        if (setting := setting_of(run, group, slacks, guide)) is not None:
+        if (setting := setting_of(run, group, slacks, reference)) is not None:
             widest = _widest(run, group)
             width = min(widest, max(_NARROWEST, round(share * work / setting.label_work)))
             if width * setting.label_work <= 1.1 * share * _MOST_WORK:
@@ -110,20 +157,20 @@ def _variations(tactic: Tactic, random: np.random.Generator) -> list[Tactic]:
     ]
 
 
-def _around(run: Run, iterate: Iterate) -> Guide:
+def _around(run: Run, iterate: Iterate) -> Reference:
     whole = run.equations.whole
     primal = (
-        run.guide.primal
-        if run.guide and iterate.objective == np.inf
+        run.board.reference.primal
+        if run.board.reference and iterate.objective == np.inf
         else run.equations.primal(iterate)
     )
-    return Guide(
+    return Reference(
         primal,
         np.zeros(len(whole.row_lower) + len(primal)) if iterate.dual is None else iterate.dual,
     )
 
 
-def _next_guide(run: Run, guide: Guide, found: list[Iterate], misses: int) -> Guide:
+def _next_reference(run: Run, reference: Reference, found: list[Iterate], misses: int) -> Reference:
     """A near miss is worth a correction: around it the beam is nearly exact.
 
     The multipliers of a relaxation suit its own trajectory only, so there the controls stay.
@@ -132,12 +179,12 @@ def _next_guide(run: Run, guide: Guide, found: list[Iterate], misses: int) -> Gu
     cheaper = [it for it in found if it.objective < best.objective and it.violation < np.inf]
     centre = min(cheaper, key=lambda it: it.violation) if cheaper and misses % 2 else best
     if centre.objective == np.inf:
-        return guide
+        return reference
     primal = problem.primal(centre).copy()
-    if run.relaxed is None:
-        return Guide(primal, guide.dual if best.dual is None else best.dual)
-    primal[problem.places] = guide.primal[problem.places]
-    return Guide(primal, guide.dual)
+    if run.board.relaxed is None:
+        return Reference(primal, reference.dual if best.dual is None else best.dual)
+    primal[problem.places] = reference.primal[problem.places]
+    return Reference(primal, reference.dual)
 
 
 def _widest(run: Run, group: Group) -> int:
@@ -194,7 +241,6 @@ def _beams(
         before, iterate = run.best, run.evaluate(group.with_path(setting.schedule, path))
         if iterate.rank < before.rank:
             run.accept(iterate, "beam search")
-        run.has_searched |= iterate.violation == 0
         return iterate
 
     run.check()
@@ -208,12 +254,12 @@ def _beams(
 
 def _likely_gap(run: Run) -> float:
     """What whole levels and their switches cost beyond the relaxation."""
-    known = min([run.best, *run.candidates], key=run.exact_penalty)
+    known = min([run.best, *run.board.candidates], key=run.exact_penalty)
     if known.objective == np.inf:
         return 0.0
-    if run.relaxed is None:
+    if run.board.relaxed is None:
         return known.objective - known.smooth + 0.01 * abs(known.smooth)
-    return max(abs(known.objective - run.relaxed), known.objective - known.smooth)
+    return max(abs(known.objective - run.board.relaxed), known.objective - known.smooth)
 
 
 def _promising(finishers: Finishers, is_exact: bool) -> Ints:

@@ -1,7 +1,7 @@
-"""Setting a beam up for some controls, along the trajectory of a guide.
+"""Setting a beam up for some controls, along a reference trajectory.
 
-A beam cannot make continuous decisions. Those of the whole horizon keep the guide's values, those
-of a cell follow a policy, and slacks are paid for. The true model then judges the result.
+A beam cannot make continuous decisions. Those of the whole horizon keep the reference's values,
+those of a cell follow a policy, and slacks are paid for. The true model then judges the result.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,8 @@ from ...continuous.value_function import ValueFunction
 from ...runtime.compiled import Floats, Ints
 from ...simulation.implicit_lanes import Implicit
 from ...simulation.stages import cut_into_stages
-from ..run import Guide, Run
+from ..board import Reference
+from ..run import Run
 from ..steps.groups import Group
 from .costates import costates_of, guided
 from .course import Course
@@ -33,9 +34,9 @@ class Setting(NamedTuple):
     plain_costates: Floats
 
 
-def setting_of(run: Run, group: Group, slacks: Slacks, guide: Guide) -> Setting | None:
+def setting_of(run: Run, group: Group, slacks: Slacks, reference: Reference) -> Setting | None:
     problem, best, members = run.equations, run.best, group.members
-    causal, primal = problem.causal, guide.primal.copy()
+    causal, primal = problem.causal, reference.primal.copy()
     columns = np.concatenate([problem.columns[member] for member in members])
     schedule = best.schedule if best.objective < np.inf else problem.nearest(primal[problem.places])
     others = np.delete(problem.places, columns, axis=1)
@@ -55,11 +56,11 @@ def setting_of(run: Run, group: Group, slacks: Slacks, guide: Guide) -> Setting 
     if isinstance(problem.model, ValueFunction) and problem.model.cells is not None:
         if (
             not problem.model.cells.is_joint
-            or guide.dual is None
+            or reference.dual is None
             or len(members) < len(problem.controls)
         ):
             return None
-        policy = policy_of(problem.model, primal, guide.dual, modes)
+        policy = policy_of(problem.model, primal, reference.dual, modes)
         places, levels, table = policy.places, policy.values, table + policy.fines
 
     workspace = causal.workspace_at(primal)
@@ -74,8 +75,8 @@ def setting_of(run: Run, group: Group, slacks: Slacks, guide: Guide) -> Setting 
     implicit = Implicit.of(stages, causal.program, workspace)
     course = Course.of(stages, group.transitions, levels, table)
     plain = course.costates
-    if guide.dual is not None:
-        multipliers = (causal.multipliers(guide.dual) * scale)[stages.taken]
+    if reference.dual is not None:
+        multipliers = (causal.multipliers(reference.dual) * scale)[stages.taken]
         course = guided(course, implicit, primal[places], multipliers, run.random)
         plain = (
             costates_of(course, implicit, primal[places], 0 * multipliers)

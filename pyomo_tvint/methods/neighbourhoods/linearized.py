@@ -14,23 +14,43 @@ from ...continuous.transcription import Transcription
 from ...continuous.value_function import ValueFunction
 from ...problem.iterate import Iterate
 from ...runtime.compiled import Floats
+from ..method import NO_EQUATIONS, Method
 from ..mixed_integer import MixedInteger
-from ..run import Run
-from .branching import LARGEST_WHOLE
+from ..run import LARGE_MILP, Run
 
 # A step need not be optimal, as the next one goes on from it.
 _STEP = Effort(gap=1e-3, work=2e9, patience=5e8)
-_PATIENCE, _MOST_WORK = 3e9, 1e10  # about three steps, and ten
 _CORRECTIONS = 2  # a step that ends just outside a curved constraint is linearized anew there
 
 
-def step_on_linearization(run: Run, best: Iterate) -> None:
+class Linearization(Method):
     """The radius counts the cells that may change. It halves after a step that does not pay."""
-    problem = run.equations
-    if best.objective == np.inf or problem.whole.callbacks or problem.binaries > LARGEST_WHOLE:
-        return
-    iterate, radius, reach = best, best.schedule.size, 1.0
-    with run.allowing(_PATIENCE, _MOST_WORK):
+
+    name = "linearization"
+    resumes = False
+
+    def share(self) -> float:
+        return 0.75
+
+    def declines(self) -> str | None:
+        run = self.run
+        if not run.has_equations or run.equations.whole.callbacks:
+            return NO_EQUATIONS
+        if run.is_linear:
+            return "the model is linear"
+        if not run.is_binding or run.best.objective == np.inf:
+            return "no constraint binds"
+        if run.board.reference is None and not run.has_decisions:
+            return "the options exclude relaxations"
+        return "the model is too large" if run.equations.binaries > LARGE_MILP else None
+
+    def defers(self) -> str | None:
+        is_needed = self.run.best.violation or self.run.equations.has_cell_problems
+        return None if is_needed else "the steps see the constraints well enough"
+
+    def call(self, gap: float) -> None:
+        run, iterate = self.run, self.run.best
+        radius, reach = iterate.schedule.size, 1.0
         while radius >= 1:
             trial, moved = _corrected_step(run, iterate, radius, reach)
             if trial and _is_better(run, trial, iterate):

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import CrossCheckError, DivergenceError, MemoryLimitError, ModelError
-from ..problem.problem import Problem
-from ..runtime.clock import Clock
-from ..runtime.compiled import Floats, Ints
-from ..runtime.progress import progress_bar
-from ..runtime.status import Status, Stop
-from ..runtime.workers import Workers
-from .plan import solve_from
-from .run import Observer, Run
-from .settings import Outcome, Settings
-from .starts import random_schedule
+from ...errors import CrossCheckError, DivergenceError, MemoryLimitError, ModelError
+from ...problem.problem import Problem
+from ...runtime.clock import Clock
+from ...runtime.compiled import Floats, Ints
+from ...runtime.progress import progress_bar
+from ...runtime.status import Status, Stop
+from ...runtime.workers import Workers
+from ..run import Observer, Run
+from ..settings import MethodRecord, Outcome, Settings
+from ..starts import random_schedule
+from .scheduler import search
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ class Job:
             schedule = random_schedule(len(schedule), sizes, random)
         with clock.heeded():
             run = Run(self.problem, self.settings, clock, random, observer, executor)
-            return solve_from(run, schedule)
+            return search(run, schedule)
 
     def witness(self, outcome: Outcome) -> Floats:
         """F and c at a start's answer, and with other levels in all cells and in half of them.
@@ -111,7 +111,7 @@ def _solve_many(
             stopped = stop.status
     if failures and not (finished or (stopped and outcomes)):
         raise failures[min(failures)]
-    best = _best_of([outcomes[index] for index in sorted(outcomes)])
+    best = best_of([outcomes[index] for index in sorted(outcomes)])
     if stopped and clock.is_over:  # a worker that was told to stop does not know why
         stopped = Status.INTERRUPTED if clock.interrupted else Status.TIME_LIMIT
     return replace(best, status=stopped or best.status)
@@ -126,11 +126,12 @@ def _skip_or_raise(index: int, error: Exception) -> None:
         logger.warning("Start %d failed and is skipped: %r", index, error)
 
 
-def _best_of(outcomes: list[Outcome]) -> Outcome:
+def best_of(outcomes: list[Outcome]) -> Outcome:
     return replace(
         min(outcomes, key=lambda outcome: outcome.iterate.rank if outcome.iterate else (np.inf,)),
         evaluations=sum(outcome.evaluations for outcome in outcomes),
         subproblems=sum(outcome.subproblems for outcome in outcomes),
+        methods=MethodRecord.joined(record for o in outcomes for record in o.methods),
         bound=max((o.bound for o in outcomes if o.bound is not None), default=None),
         relaxed=min((o.relaxed for o in outcomes if o.relaxed is not None), default=None),
     )

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..continuous.conflict import describe_conflict, describe_widest
-from ..continuous.highs import Effort, Highs
-from ..continuous.transcription import Ending
-from ..runtime.status import Status, Stop
-from .run import Run
+from ...continuous.conflict import describe_conflict, describe_widest
+from ...continuous.highs import Effort, Highs
+from ...continuous.transcription import Ending
+from ...runtime.status import Status, Stop
+from ..run import Run
 
 _ANY_SCHEDULE = Effort(work=6e10)
 

@@ -9,22 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..continuous.highs import Highs
-from ..continuous.linear_program import LinearProgram
-from ..continuous.transcription import Ending, Optimum, Transcription
-from ..errors import DivergenceError
-from ..runtime.clock import Clock
-from ..runtime.compiled import Ints
-from ..runtime.status import Status, Stop
-from ..subproblem import Limits
-from .block_coordinate import in_turn
-from .equation_problem import EquationProblem
-from .finishing.branching import CLOSABLE, Branching
-from .mixed_integer import MixedInteger
-from .relaxation.relax import Choice, NonlinearRelaxation
-from .relaxation.relax_and_round import roundings
-from .settings import Outcome, Settings
-from .through_time.across_grids import joint_schedules
+from ...continuous.highs import Effort, Highs
+from ...continuous.linear_program import LinearProgram
+from ...continuous.transcription import Ending, Optimum, Transcription
+from ...errors import DivergenceError
+from ...runtime.clock import Clock
+from ...runtime.compiled import Floats, Ints
+from ...runtime.status import Status, Stop
+from ...subproblem import Limits
+from ..block_coordinate import in_turn
+from ..board import NOTABLE_GAIN
+from ..equation_problem import EquationProblem
+from ..mixed_integer import MixedInteger
+from ..neighbourhoods.parts import Parts, completed
+from ..relaxation.relax import Choice, NonlinearRelaxation
+from ..relaxation.relax_and_round import roundings
+from ..run import LARGE_MILP, SMALL_MILP
+from ..settings import GOOD_GAP, MethodRecord, Outcome, Settings, relative_gap
+from ..through_time.across_grids import joint_schedules
+from .scheduler import BUDGET
 
 _MAX_SWEEPS = 20  # each lowers J, so this only guards against a crawl
 _PROGRESS = 0.5  # an infeasible sweep goes on only while it halves the worst violation
@@ -47,7 +50,7 @@ class Grids(NamedTuple):
 
     whole: Transcription
     problem: Callable[[int, list[Ints]], EquationProblem]
-    solve_one: Callable[[EquationProblem, Ints], Outcome]
+    solve_one: Callable[[EquationProblem, Ints, Settings], Outcome]
     settings: Settings
     clock: Clock
 
@@ -57,7 +60,7 @@ class Grids(NamedTuple):
         So further starts come from the joint relaxation and, for a linear model, the joint MILP.
         """
         if len(start) == 1:
-            return self._sweep(start)
+            return self._sweep(start, self.settings.effort)
         settings, failure = self.settings, None
         try:
             best = self._sweep(start)
@@ -68,9 +71,9 @@ class Grids(NamedTuple):
             return best
         joint = _Joint(self, [self.problem(index, best.schedules) for index in range(len(start))])
         try:
-            for schedules in joint.starts(lambda: best):  # noqa: B023 (it is to see each new best)
+            for schedules, effort in joint.sweeps(lambda: best):  # noqa: B023 (each new best)
                 with suppress(DivergenceError):
-                    found = self._sweep(schedules)
+                    found = self._sweep(schedules, effort)
                     better = min(best, found, key=lambda solved: solved.rank)
                     best = better._replace(
                         outcome=_joined([best.outcome, found.outcome], better.outcome)
@@ -86,12 +89,13 @@ class Grids(NamedTuple):
         best.outcome.relaxed = joint.relaxed
         return best
 
-    def _sweep(self, start: list[Ints]) -> Solved:
+    def _sweep(self, start: list[Ints], effort: float = 1.0) -> Solved:
         schedules: list[Ints] = list(start)
         outcomes: list[Outcome] = []
+        settings = replace(self.settings, effort=effort)
 
         def step(index: int, _: object) -> Outcome | None:
-            outcome = self.solve_one(self.problem(index, schedules), schedules[index])
+            outcome = self.solve_one(self.problem(index, schedules), schedules[index], settings)
             outcomes.append(outcome)
             if outcome.iterate is None:
                 return outcome
@@ -120,11 +124,24 @@ class _Joint:
 
     def __init__(self, grids: Grids, problems: list[EquationProblem]) -> None:
         self._whole, self._settings, self._clock = grids.whole, grids.settings, grids.clock
-        self._problems, self._is_searched, self.bound = problems, False, -np.inf
+        self._grids, self._problems, self.bound = grids, problems, -np.inf
         self.relaxed: float | None = None
 
-    def starts(self, best: Callable[[], Solved]) -> Iterator[list[Ints]]:
-        """`best` gives the best result so far."""
+    def sweeps(self, best: Callable[[], Solved]) -> Iterator[tuple[list[Ints], float]]:
+        """The start and the effort of each further sweep. `best` gives the best result so far.
+
+        The efforts double up to the user's, so that a larger one only adds sweeps.
+        """
+        yield from ((start, 1.0) for start in self._starts(best))
+        effort, wanted = 2.0, self._settings.rel_gap or 1e-9
+        while effort <= self._settings.effort and self.bound < np.inf:
+            violation, objective = best().rank
+            if not violation and relative_gap(objective, self.bound) <= wanted:
+                return
+            yield best().schedules, effort
+            effort *= 2
+
+    def _starts(self, best: Callable[[], Solved]) -> Iterator[list[Ints]]:
         whole, problems, wanted = self._whole, self._problems, self._settings.relax
         if wanted is None:
             wanted = best().rank[0] > 0 or any(problem.is_constrained for problem in problems)
@@ -139,20 +156,52 @@ class _Joint:
             return
         mixed = MixedInteger.of(LinearProgram.of(whole), problems)
         found = Highs(mixed.program.relaxed(), self._clock, whole.steepness).solve()
-        branching = Branching(mixed, found, self._clock, whole)
-        self.bound = branching.bound
-        if wanted and sum(problem.binaries for problem in problems) > CLOSABLE:
+        self.bound = np.inf if found.ending is Ending.INFEASIBLE else found.bound
+        if wanted and mixed.choices > SMALL_MILP:
             yield from self._rounded(mixed.of_model(found, whole), [])
         self.relaxed = found.objective if found.ending is Ending.OPTIMAL else None
-        schedules, iterate = best().schedules, best().outcome.iterate
-        if iterate is not None and not iterate.violation:
-            branching.start_from(mixed.start(schedules, iterate.primal), iterate.objective)
-        is_searched = self._is_searched and best().rank[0] == 0
-        better = [
-            p for p in branching.improvements(self._settings.rel_gap, is_searched) if p is not None
-        ]
-        self.bound = branching.bound
-        yield from (mixed.schedules(primal) for primal in better[-1:])
+        if self.bound < np.inf and (point := self._improved(mixed, best())) is not None:
+            yield mixed.schedules(point)
+
+    def _improved(self, mixed: MixedInteger, best: Solved) -> Floats | None:
+        """A better point of the joint MILP: from its parts if it is large, and from all of it."""
+        whole, clock, wanted = self._whole, self._clock, self._settings.rel_gap
+        program, iterate, start = mixed.program, best.outcome.iterate, None
+        integers, left = program.is_integer.sum(), BUDGET
+        if iterate is not None:
+            primal = iterate.primal
+            if primal is None:
+                primal = self._grids.problem(0, best.schedules).primal(
+                    iterate._replace(schedule=best.schedules[0])
+                )
+            start = completed(mixed, best.schedules, primal, clock)
+        point, parts = start, Parts(mixed, whole, clock)
+        gap = wanted if wanted is not None else GOOD_GAP * (mixed.choices > SMALL_MILP)
+
+        def is_open(point: Floats | None, work: float = 0.0) -> bool:
+            nonlocal left
+            left -= work
+            penalty, value = (np.inf, 0.0) if point is None else parts.rank(point)
+            return not clock.is_over and bool(penalty or relative_gap(value, self.bound) > gap)
+
+        random = np.random.default_rng(self._settings.seed)
+        while point is not None and mixed.choices > SMALL_MILP and left > 0 and is_open(point):
+            point, before = parts.sweep(point, random, map, is_open), point
+            if np.allclose(parts.rank(point), parts.rank(before), NOTABLE_GAIN):
+                break
+        is_feasible = point is not None and not parts.rank(point)[0]
+        if is_open(point) and (wanted is not None or integers <= LARGE_MILP or not is_feasible):
+            if point is not None and is_feasible:
+                program = program.tightened(whole.controls, program.value(point))
+            effort = Effort(gap) if wanted is not None else Effort(gap, BUDGET, BUDGET / 4)
+            found = Highs(program, clock, whole.steepness).branch(
+                effort, point if is_feasible else None
+            )
+            is_empty = found.ending is Ending.INFEASIBLE and not is_feasible
+            self.bound = np.inf if is_empty else max(self.bound, found.bound)
+            points = [each for each in (point, found.primal) if each is not None]
+            point = min(points, key=parts.rank, default=None)
+        return None if point is start else point
 
     def _rounded(self, found: Optimum, choices: list[Choice]) -> Iterator[list[Ints]]:
         """A joint beam if there can be one. If not, following the integrals keeps a total, and
@@ -164,7 +213,6 @@ class _Joint:
         if found.dual is not None and (
             joint := joint_schedules(self._problems, primal, found.dual, self._clock)
         ):
-            self._is_searched = True
             yield joint
             return
         each = (roundings(problem, primal, choices, limits) for problem in self._problems)
@@ -179,6 +227,7 @@ def _joined(outcomes: list[Outcome], last: Outcome) -> Outcome:
         last,
         status=last.status if latest in (*_FINISHED, Status.INFEASIBLE) else latest,
         history=[record for outcome in outcomes for record in outcome.history],
+        methods=MethodRecord.joined(record for o in outcomes for record in o.methods),
         evaluations=sum(outcome.evaluations for outcome in outcomes),
         subproblems=sum(outcome.subproblems for outcome in outcomes),
     )

@@ -1,1 +1,0 @@
-"""Branch and bound by HiGHS from our schedule, and the bounds that it proves."""

@@ -1,0 +1,60 @@
+"""What the scheduler asks of a method."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from .run import Run
+
+PLAIN = "the options ask for the published steps alone"
+NOT_LINEAR = "the model is not linear"
+NO_EQUATIONS = "the model is known only as a function"
+HAS_DECISIONS = "the model has continuous decisions"
+STEPS_SUFFICE = "no constraint binds, and the steps do well on this model"
+
+
+class Declined(Exception):
+    """A call has found that its method cannot work on the model. The argument says why."""
+
+
+class Method(ABC):
+    """One is made for each run, and keeps its widths, sizes or columns between calls.
+
+    It hands the schedules that it finds to `Run.offer`, and its bounds to `Run.prove`.
+
+    Attributes
+    ----------
+    name
+        For the log and the statistics.
+    resumes
+        Whether a call goes on from the one before. If not, even a call that has gained is
+        repeated only with more work.
+    """
+
+    name: ClassVar[str]
+    resumes: ClassVar[bool] = True
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    def share(self) -> float:
+        """Its part of the work, as a multiple of the scheduler's budget."""
+        return 1.0
+
+    def tries(self) -> float:
+        """How many of its calls in a row may gain nothing, at an effort of 1."""
+        return 1
+
+    def declines(self) -> str | None:
+        """Why it cannot work on this model, or from the present board, at any effort."""
+        return None
+
+    def defers(self) -> str | None:
+        """Why it is unlikely to gain, and so waits for an effort above 1."""
+        return None
+
+    @abstractmethod
+    def call(self, gap: float) -> bool | None:
+        """Do one piece of work within the meter's limit. It need not close more than this `gap`.
+
+        Return True if a search of the whole horizon has found a feasible schedule.
+        """

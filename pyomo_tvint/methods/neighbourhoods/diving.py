@@ -1,0 +1,87 @@
+"""From the LP's optimum to a schedule: fix the integers that are nearest to a value, and solve again.
+
+Once few are fractional, HiGHS branches on those alone (RENS; Berthold, 2014).
+"""
+
+import math
+
+import numpy as np
+
+from ...continuous.highs import Effort, Highs
+from ...runtime.compiled import Floats, Ints
+from .branching import LinearMethod
+
+# Shares of the integers that are fractional: the most to begin with, and few enough to branch on.
+_MOST_FRACTIONAL, _FEW_FRACTIONAL = 0.25, 0.01
+_FIXED_SHARE = 0.1  # of the fractional ones, in each step
+
+
+class Diving(LinearMethod):
+    name = "diving"
+
+    def declines(self) -> str | None:
+        if reason := super().declines():
+            return reason
+        if self.run.board.relaxed is None:
+            return "no optimum of the LP is at hand"
+        relaxed, integers = self.run.linear_relaxation.primal, self._integers
+        assert relaxed is not None
+        is_tight = len(self._fractional(relaxed)) <= _MOST_FRACTIONAL * len(integers)
+        return None if is_tight else "the LP's optimum is far from integer"
+
+    @property
+    def _integers(self) -> Ints:
+        return np.flatnonzero(self.run.mixed_integer.program.is_integer)
+
+    def _fractional(self, point: Floats) -> Ints:
+        values = point[self._integers]
+        return self._integers[np.abs(values - values.round()) > 1e-6]
+
+    def call(self, gap: float) -> None:
+        run, point, few = self.run, self.run.linear_relaxation.primal, _FEW_FRACTIONAL
+        while point is not None and run.meter.left > 0:
+            fractional = self._fractional(point)
+            if len(fractional) <= few * len(self._integers):
+                if (found := self._branched(point, fractional, gap)) is not None:
+                    return self.offer(found, "diving")
+                few = 0.0
+            point = self._rounded_up(point, fractional)
+
+    def _rounded_up(self, point: Floats, fractional: Ints) -> Floats | None:
+        """The LP's optimum with the largest fractions rounded up; with fewer if that is infeasible.
+
+        Each level has a binary, so this also rounds a control down.
+        """
+        run, program, highs = self.run, self.run.mixed_integer.program, self.run.relaxation_solver
+        order = fractional[np.argsort(-(point[fractional] % 1), kind="stable")]
+        count = math.ceil(_FIXED_SHARE * len(order))
+        while count:
+            columns, count = order[:count], count // 4
+            highs.set_bounds(columns, np.ceil(point[columns]), program.upper[columns])
+            found = highs.solve()
+            run.charge(found.work)
+            if found.primal is not None:
+                return found.primal
+            highs.set_bounds(columns, program.lower[columns], program.upper[columns])
+        highs.set_bounds(order[:1], program.lower[order[:1]], np.floor(point[order[:1]]))
+        found = highs.solve()
+        run.charge(found.work)
+        return found.primal
+
+    def _branched(self, point: Floats, fractional: Ints, gap: float) -> Floats | None:
+        run, program = self.run, self.run.mixed_integer.program
+        point = np.where(program.is_integer, point.round(), point)
+        if not len(fractional):
+            return point
+        columns = np.union1d(np.flatnonzero(~program.is_integer), fractional)
+        part = program.restricted(columns, np.arange(len(program.row_lower)), point)
+        part = part._replace(offset=program.value(point) - part.value(point[columns]))
+        effort = Effort(gap / 2, patience=run.meter.stall_limit / 4, solves_sub_mips=False)
+        found = Highs(part, run.clock, run.equations.whole.steepness).branch(
+            effort._replace(work=max(run.meter.stall_limit, 10 * run.linear_relaxation.work))
+        )
+        run.charge(found.work)
+        if found.primal is None:
+            return None
+        point[columns] = found.primal
+        return point

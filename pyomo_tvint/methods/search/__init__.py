@@ -1,0 +1,1 @@
+"""The control of a solve: which method works next, from which starts, and when to stop."""
