@@ -92,7 +92,7 @@ def solver_with(only=None, without=(), solver=None, **settings):
             return replace(usual, methods=chosen, recursion=recursion, **settings)
 
     solver = solver or pyo.SolverFactory("tvint_tr")
-    solver.config = Chosen()
+    vars(solver)["config"] = Chosen()  # the older interface would copy only the values
     return solver
 
 

@@ -164,7 +164,7 @@ class Restarts(Method):
         cells, sizes = len(schedule), [len(control.levels) for control in run.problem.controls]
         length = math.ceil(cells * run.random.uniform(0.1, 1))
         first = run.random.integers(cells - length + 1)
-        switches = np.count_nonzero(np.diff(schedule, axis=0)) * length // (cells * len(sizes))
+        switches = int(np.count_nonzero(np.diff(schedule, axis=0))) * length // schedule.size
         schedule[first : first + length] = random_schedule(length, sizes, run.random, switches + 2)
         merit = run.exact_penalty if run.is_binding else OBJECTIVE
         iterate = run.evaluate_repaired(schedule)

@@ -69,6 +69,7 @@ _OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "polish": (True, Bool, "Optimize the switching times, and remove and insert segments."),
     "relax": ("auto", _auto_or_bool, "Whether to solve and round the continuous relaxation."),
     "rel_gap": (None, _non_negative, "For a linear model: go on until this gap is proved."),
+    "effort": (1.0, _positive, "Multiplies the work. More never gives a worse J or bound."),
     "starts": (1, _whole(1), "The number of starts: the model's own, and random ones."),
     "seed": (0, _whole(0), "The seed of every random choice."),
     "executor": (None, _executor, "A concurrent.futures executor or Dask client for the starts."),
@@ -144,6 +145,7 @@ class Options(SolverConfig):
             rel_gap=self.rel_gap,
             recursion=self.subproblem == "dp",
             cross_check=self.cross_check,
+            effort=self.effort,
         )
 
     def _backend(self) -> Backend:

@@ -51,6 +51,7 @@ _EXTRA_INFO = (
     "violations",
     "gap",
     "relaxed",
+    "methods",
 )
 
 

@@ -50,19 +50,18 @@ def capped():
 
 
 @pytest.mark.parametrize(
-    ("build", "move", "without"),
+    ("build", "move", "only"),
     [
-        (lambda: fleet("nested"), "decomposition", ["branch and bound", "neighbourhoods"]),
-        (lambda: fleet("nested"), "neighbourhood", ["branch and bound", "decomposition"]),
-        (capped, "beam search", []),
+        (lambda: fleet("nested"), "decomposition", ["decomposition"]),
+        (lambda: fleet("nested"), "neighbourhood", ["neighbourhoods"]),
+        (capped, "beam search", None),
     ],
 )
-def test_the_course_of_a_solve_does_not_depend_on_where_it_runs(build, move, without, monkeypatch):
-    without = ["recursion", *without, *["beam search"] * (move != "beam search")]
+def test_the_course_of_a_solve_does_not_depend_on_where_it_runs(build, move, only, monkeypatch):
     monkeypatch.setattr(threads, "cores", lambda: 3)
 
     def course(**options):
-        results = solver_with(without=without).solve(build(), **options)
+        results = solver_with(only).solve(build(), **options)
         return [(step.move, step.J) for step in results.extra_info.history]
 
     alone = course(threads=1)

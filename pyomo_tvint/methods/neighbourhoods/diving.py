@@ -1,4 +1,4 @@
-"""From the LP's optimum to a schedule: fix the integers that are nearest to a value, and solve again.
+"""From the LP's optimum to a schedule: round up the largest fractions, and solve again.
 
 Once few are fractional, HiGHS branches on those alone (RENS; Berthold, 2014).
 """
