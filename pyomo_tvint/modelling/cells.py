@@ -23,11 +23,17 @@ class Cells(NamedTuple):
     ends: list[Any]
 
 
-def cells_of(time: Any) -> Cells:
+def each_point(time: Any) -> Cells:
+    """With a cell of length 1 for each point."""
     points = list(time)
+    edges = np.arange(len(points) + 1.0)
+    return Cells(points, np.arange(len(points)), points, edges, points, points)
+
+
+def cells_of(time: Any) -> Cells:
     if not isinstance(time, ContinuousSet):
-        edges = np.arange(len(points) + 1.0)
-        return Cells(points, np.arange(len(points)), points, edges, points, points)
+        return each_point(time)
+    points = list(time)
     scheme = time.get_discretization_info().get("scheme", "")
     boundaries = time.get_finite_elements() if scheme.startswith("LAGRANGE") else points
     edges = np.array(boundaries, float)

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyomo.core.expr import RangedExpression, is_potentially_variable
 
-from ..continuous.transcription import Transcription
+from ..continuous.transcription import ROUNDING, Transcription
 from ..runtime.compiled import Floats, Ints
 from .diagnosis import too_many_equalities
 from .equations import Equations
 from .reduced import ReducedModel
-from .survey import Row, Survey
+from .survey import Row, Survey, rows_of
 
 # An equality that is broken in this many cells, and this share of all, is not a missed target.
 _SURPLUS_CELLS, _SURPLUS_SHARE = 3, 0.75
@@ -63,8 +63,8 @@ def _set_by_a_solve(equations: Equations) -> tuple[list[Any], Ints]:
     layout = equations.layout
     variables, slots = layout.variables.copy(), [np.r_[layout.unknowns]]
     for port, places in zip(equations.survey.ports, layout.port_slots, strict=True):
-        is_free = [not variable.fixed for variable in port.variables]
-        variables += compress(port.variables, is_free)
+        is_free = [not variable.fixed for variable in port.members]
+        variables += compress(port.members, is_free)
         slots.append(places[is_free])
     return variables, np.concatenate(slots)
 
@@ -104,7 +104,14 @@ def violations_of(
     if every_row:
         is_steered |= np.diff(equations.incidence.indptr)[:-1] > 0
     rows, found = range(len(limits)) if every_row else reduction.side.tolist(), []
-    with assignments_of(equations, slots).loaded() if len(rows) else nullcontext():
+    rules = rows_of(equations.survey.rules)
+    with assignments_of(equations, slots).loaded() if len(rows) or rules else nullcontext():
+        for constraint, residual, is_equality in rules:
+            first, second = map(_value, residual.args)
+            amount = abs(first - second) if is_equality else first - second
+            if amount > reduced.data.tolerances.inequality + ROUNDING * abs(first):
+                time = equations.locate(constraint).label
+                found.append(Violation(constraint.name, time, amount, True))
         for row in rows:
             constraint, residual, is_equality = equations.rows[row]
             try:

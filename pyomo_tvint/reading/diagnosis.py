@@ -163,6 +163,6 @@ def discrete_in_nonlinear(equations: Equations, culprits: list[Any]) -> ModelErr
         f"The model has integer variables or special ordered sets that are not controls: "
         f"{names(culprits)}. They are taken only in a linear model, and "
         f"{equations.component(equations.nonlinear_rows[0]).name} is not linear. Declare them as a "
-        "TVControl, replace start and stop binaries by switch_cost and a Piecewise by a smooth "
+        "TVControl, give integers a time index and narrow bounds, replace a Piecewise by a smooth "
         "curve, or fix them."
     )

@@ -1,5 +1,6 @@
 """All that follows from the structure of a model, and so survives a change of its data."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,8 @@ import pyomo.environ as pyo
 from ..continuous.transcription import Kept
 from ..errors import ModelError
 from ..modelling.cells import cells_of
-from ..runtime.compiled import Ints
+from ..problem.lowering import Signal
+from ..runtime.compiled import Bools, Ints
 from ..simulation import structure
 from ..tape import opcodes as op
 from ..tape.level_costs import SecantCosts
@@ -25,7 +27,7 @@ from ..tape.tape import (
 from .layout import PARTS, Layout
 from .locator import Location, Locator
 from .reader import Graph, Unsupported, read
-from .survey import Survey, are_identical
+from .survey import Survey, are_identical, rows_of
 
 _NANS_SHOWN = 5
 
@@ -36,15 +38,15 @@ class Equations:
     `incidence` says which unknowns each row reads.
     """
 
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, survey: Survey, signals: Sequence[list[Signal]] = ()) -> None:
         self.survey = survey
-        self.rows = survey.rows()
+        self.rows = rows_of(survey.constraints)
         self.locate = Locator([port.time for port in survey.ports])
         graph = self._read()
         self.callbacks = graph.callbacks
         self._named = graph.named
         self._named_bodies = [expression.args[0] for expression in graph.named]
-        self.layout = layout = Layout(graph, survey.ports)
+        self.layout = layout = Layout(graph, survey.ports, signals)
         count, constants = len(self.rows) + 1, (layout.inputs.start, layout.size)
         self.tape = Tape(*emit(*graph[:3], layout.slot_of_node, count, constants, layout.two))
         self.results = self.tape.results(np.arange(count))
@@ -91,11 +93,11 @@ class Equations:
         layout = self.layout
         for index, port in enumerate(self.survey.ports):
             if slot in layout.port_slots[index]:
-                return str(port.variables[np.argmax(layout.port_slots[index] == slot)].name)
+                return str(port.members[np.argmax(layout.port_slots[index] == slot)].name)
             for cell, column in np.argwhere(layout.signal_slots[index] == slot).tolist():
                 kind = "started" if layout.signals[index][column].is_start else "stopped"
                 return f"{port.block.name}.{kind}({cells_of(port.time).starts[cell]})"
-        raise AssertionError("the slot is a control's")
+        return "an entry of a control that the model does not read"
 
     def row_using(self, slot: int) -> Any:
         """The first component that reads a leaf."""
@@ -148,7 +150,7 @@ class Equations:
                     "a constant weight."
                 )
 
-    def _trace(self, code: Ints, chosen: slice | int, varying: slice) -> Ints:
+    def _trace(self, code: Ints, chosen: slice | int | Ints, varying: slice) -> Ints:
         flags = np.zeros(self.tape.slots, np.int64)
         flags[varying] = VARIES
         flags[chosen] = DEPENDS
@@ -159,6 +161,19 @@ class Equations:
     def nonlinear_rows(self) -> Ints:
         flags = self._trace(self.tape.code, slice(1, self.layout.unknowns.stop), slice(0))
         return np.flatnonzero(flags[self.results] & NONLINEAR)
+
+    def is_nonlinear_in_objective(self) -> Bools:
+        """By column: whether it, or another variable of its name, is in a nonlinear term."""
+        layout, code = self.layout, self.tape.code[self.tape.starts[-2] :]
+        is_nonlinear = np.zeros(layout.unknowns.stop, bool)
+        if len(self.rows) in self.nonlinear_rows:
+            names = [variable.parent_component().local_name for variable in layout.variables]
+            family = np.unique([""] * (layout.controls.stop - 1) + names, return_inverse=True)[1]
+            for each in range(family.max() + 1):
+                slots = 1 + np.flatnonzero(family == each)
+                flags = self._trace(code, slots, slice(1, layout.unknowns.stop))
+                is_nonlinear[slots] = flags[self.objective] & (NONLINEAR | VARYING_COEFFICIENT)
+        return is_nonlinear[1:]
 
     @cached_property
     def secants(self) -> list[SecantCosts]:

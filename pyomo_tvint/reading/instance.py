@@ -17,9 +17,10 @@ from ..continuous.value_function import ValueFunction
 from ..errors import ModelError
 from ..methods.equation_problem import EquationProblem
 from ..modelling.block import TVControlData, controls_of
-from ..modelling.cells import cells_of
+from ..modelling.cells import cells_of, each_point
 from ..problem.control import Control
 from ..problem.grid import Grid
+from ..problem.lowering import Signal
 from ..problem.model import Model
 from ..runtime.compiled import Floats, Ints
 from ..runtime.status import Stop
@@ -32,12 +33,15 @@ from .data import Data, Tolerances
 from .dependence import regular
 from .diagnosis import Neutral, check_stencils, discrete_in_nonlinear, lifted_rows
 from .equations import Equations
+from .horizon import find_horizon
 from .linear_model import LinearModel
-from .ports import control_of, port_of, start_of, with_signals
+from .locator import Locator
+from .ports import control_of, found_port, found_start, port_of, start_of, with_signals
 from .reduced import ReducedModel
 from .reduction import Reduction
-from .survey import names, survey
+from .survey import Survey, names, survey
 from .transcribed import leeway_of, multipliers_at, transcribe, widened, with_leeway
+from .units import Units, may_have_rules
 
 _SAMPLED_LEVELS = (0, 0.5, 1)  # as shares of the way from the lowest to the highest
 
@@ -49,7 +53,7 @@ def read_model(model: Any, tolerances: Tolerances) -> "Instance | LinearModel":
         equations = Equations(survey(model, []))
         if len(equations.nonlinear_rows) == 0:
             return LinearModel(equations, tolerances)
-    return Instance(model, tolerances)
+    return Instance(model, tolerances, equations)
 
 
 def has_blocks(model: Any) -> bool:
@@ -66,10 +70,25 @@ def is_concrete(model: Any) -> bool:
 class _Cache:
     """Holds the equations between solves. A cloned or pickled model gets an empty one."""
 
-    reduction: Reduction | None = None
+    equations: Equations | None = None
+    with_rules: Equations | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Cache, ()
+
+
+def _equations_of(
+    found: Survey, known: Equations | None, signals: Sequence[list[Signal]] = ()
+) -> Equations:
+    """The `known` ones if they still describe the model. Its ports keep their `signals`."""
+    if (
+        known is None
+        or not known.describes(found)
+        or known.layout.signals[: len(signals)] != [*signals]
+    ):
+        return Equations(found, signals)
+    known.survey = found
+    return known
 
 
 class Instance:
@@ -79,11 +98,20 @@ class Instance:
     `has_decisions`, its F is the value of an optimization, and otherwise a simulation.
     """
 
-    def __init__(self, model: Any, tolerances: Tolerances) -> None:
+    def __init__(
+        self, model: Any, tolerances: Tolerances, equations: Equations | None = None
+    ) -> None:
+        """The `equations` of a model without a block may have been read already."""
         with PauseGC():  # or the collector would walk the whole model again and again
-            self._read(model, tolerances)
+            if has_blocks(model):
+                self._read_blocks(model, tolerances)
+            else:
+                self._read_plain(equations or Equations(survey(model, [])), tolerances)
+            if len(self.equations.nonlinear_rows):
+                self._take_units()
+            self._reduce()
 
-    def _read(self, model: Any, tolerances: Tolerances) -> None:
+    def _read_blocks(self, model: Any, tolerances: Tolerances) -> None:
         self.blocks = controls_of(model)
         self.cells = [cells_of(block.time) for block in self.blocks]
         ports = [
@@ -91,19 +119,78 @@ class Instance:
         ]
         controls = [control_of(port) for port in ports]
         paths = [start_of(port, cells) for port, cells in zip(ports, self.cells, strict=True)]
-
-        found = survey(model, ports)
-        cache = self.blocks[0].__dict__.setdefault("_cache", _Cache())
-        if cache.reduction is None or not cache.reduction.equations.describes(found):
-            cache.reduction = Reduction(Equations(found))
-        self.equations = cache.reduction.equations
-        self.equations.survey = found
-        controls, paths = with_signals(self.equations, controls, paths)
-        self.data, self.sign = Data(self.equations, tolerances), found.sign
-        self.timelines = self.equations.layout.timelines
+        self._cache = cache = self.blocks[0].__dict__.setdefault("_cache", _Cache())
+        cache.equations = _equations_of(survey(model, ports), cache.equations)
+        self._take(cache.equations, tolerances)
+        controls, self._paths = with_signals(self.equations, controls, paths)
         self.controls = self._with_weights(controls)
+        self._frames = [ports[timeline.ports[0]] for timeline in self.timelines]
+
+    def _read_plain(self, equations: Equations, tolerances: Tolerances) -> None:
+        if (horizon := find_horizon(equations)) is None or len(equations.nonlinear_rows) == 0:
+            raise ModelError(
+                "The model has no active TVControl"
+                + (
+                    ", which this function needs in a linear model. "
+                    if horizon
+                    else ", and no integer variable that is indexed by time. "
+                )
+                + "Declare the control with TVControl(time=..., levels=..., beta=...)."
+            )
+        self.blocks, self.cells, self.controls, self._paths = [], [], [], []
+        self._cache, self._frames = _Cache(), [found_port(horizon.time)]
+        equations.locate = Locator([horizon.time])
+        self._take(equations, tolerances)
+
+    def _take(self, equations: Equations, tolerances: Tolerances) -> None:
+        self.equations, self.data = equations, Data(equations, tolerances)
+        self.sign, self.timelines = equations.survey.sign, equations.layout.timelines
+
+    def take_rows_as_rules(self) -> None:
+        """Of a linear model, before a search. The recursion reads the rows itself.
+
+        A schedule keeps its meaning, but the columns and the rows of the `transcription` change.
+        """
+        with PauseGC():
+            if self._take_units():
+                vars(self).pop("has_decisions", None)
+                self._reduce()
+
+    def _take_units(self) -> bool:
+        """Read the model again, with the units as controls and without the rows that are rules."""
+        frames, self._frames = self._frames, []
+        if not (frames and may_have_rules(self.data)):
+            return False
+        whole = transcribe(self.data, self._control_bounds(), lifted_rows(self.data))
+        if not (units := list(Units(self.data, whole, self.controls, frames))):
+            return False
+        first, is_rule = self.equations, np.zeros(len(self.equations.rows), bool)
+        ports = first.survey.ports.copy()
+        for index, port, control, rows in units:
+            if index is None:
+                index = len(ports)
+                ports.append(port)
+                self.controls.append(control)
+                self._paths.append(found_start(port, control))
+                self.cells.append(cells_of(port.time) if self.blocks else each_point(port.time))
+            ports[index], self.controls[index], is_rule[rows] = port, control, True
+            self._paths[index] = control.completed(self._paths[index][None])[0]
+        rules = {id(row.constraint): row.constraint for row in compress(first.rows, is_rule)}
+        for row in compress(first.rows, ~is_rule):  # a range is a rule with both sides or neither
+            rules.pop(id(row.constraint), None)
+        constraints = [each for each in first.survey.constraints if id(each) not in rules]
+        found = replace(first.survey, ports=ports, constraints=constraints, rules=[*rules.values()])
+        self._cache.with_rules = _equations_of(found, self._cache.with_rules, first.layout.signals)
+        self._take(self._cache.with_rules, self.data.tolerances)
+        return True
+
+    def _reduce(self) -> None:
+        equations, paths = self.equations, self._paths
+        if not self.controls:
+            raise discrete_in_nonlinear(equations, self._discrete())
+        reduction = equations.kept.get_or_build("reduction", lambda: Reduction(equations))
         exact = transcribe(self.data, self._control_bounds(), lifted_rows(self.data))
-        self.reduction, self.leeway = regular(cache.reduction, exact), leeway_of(exact, self.data)
+        self.reduction, self.leeway = regular(reduction, exact), leeway_of(exact, self.data)
         self.transcription = with_leeway(exact, self.reduction, self.data, self.leeway)
         self.start = [np.column_stack([paths[port] for port in t.ports]) for t in self.timelines]
         self.reduced = ReducedModel(self.reduction, self.data, self.leeway, has_decisions=False)
@@ -150,15 +237,19 @@ class Instance:
         return weighted
 
     def _is_discrete(self) -> bool:
-        culprits = list(compress(self.data.variables, self.data.is_integer))
-        culprits += [ordered for ordered, _, _ in self.equations.survey.ordered_sets]
+        culprits = self._discrete()
         if culprits and len(self.equations.nonlinear_rows):
             raise discrete_in_nonlinear(self.equations, culprits)
         return bool(culprits)
 
+    def _discrete(self) -> list[Any]:
+        """The integers and the special ordered sets that are no part of a control."""
+        sets = [ordered for ordered, _, _ in self.equations.survey.ordered_sets]
+        return [*compress(self.data.variables, self.data.is_integer), *sets]
+
     def _is_free(self) -> bool:
         bounds = self.data.bounds[: len(self.equations.layout.variables)]
-        if len(self.reduction.decisions(np.isfinite(bounds).any(axis=1))) == 0:
+        if len(self.reduction.decisions(np.isfinite(bounds).sum(axis=1) > 0)) == 0:
             return False
         check_stencils(self.equations)
         return True
@@ -207,9 +298,9 @@ class Instance:
 
     def sizes(self) -> dict[str, int]:
         survey = self.equations.survey
-        controls = sum(len(port.variables) for port in survey.ports)
+        controls = sum(len(port.members) for port in survey.ports)
         variables = len(self.equations.layout.variables) + controls
-        return {"variables": variables, "constraints": len(survey.constraints)}
+        return {"variables": variables, "constraints": len(survey.constraints) + len(survey.rules)}
 
     def paths(self, schedules: Sequence[Ints]) -> list[Ints]:
         """The level indices of each control."""

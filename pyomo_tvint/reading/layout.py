@@ -1,5 +1,6 @@
 """Giving every leaf of the expression graph a slot in the array of values."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ PARTS = 2  # of a penalty: the total variation, and the sum of the switch costs
 class Timeline(NamedTuple):
     """The ports that share a grid; `slots` has a row per cell and a column per component.
 
-    The components of a port are those of its `u`, and then its signals.
+    The components of a port are those of its `u`, its signals, and then its further series.
     """
 
     ports: list[int]
@@ -32,7 +33,8 @@ class Layout:
     `signals` has, for each port, the kinds of start and stop that the model uses.
     """
 
-    def __init__(self, graph: Graph, ports: list[Port]) -> None:
+    def __init__(self, graph: Graph, ports: list[Port], kept: Sequence[list[Signal]]) -> None:
+        """The first ports have the signals `kept` even if no row reads them any longer."""
         self.slot_of_node = np.zeros(len(graph.opcode), np.int64)
         self.timelines: list[Timeline] = []
         self.port_slots: list[Ints] = [np.empty(0, int)] * len(ports)
@@ -40,7 +42,7 @@ class Layout:
         port_of = {id(port.block): index for index, port in enumerate(ports)}
         self._switched = graph.signals.objects
         self._meanings = signals_of(self._switched)
-        used: list[set[Signal]] = [set() for _ in ports]
+        used = [set(signals) for signals in kept] + [set() for _ in ports[len(kept) :]]
         for term, signal in zip(self._switched, self._meanings, strict=True):
             if id(term.block) not in port_of:
                 raise ModelError(
@@ -62,7 +64,7 @@ class Layout:
         slot_of = {
             id(variable): slot
             for port, slots in zip(ports, self.port_slots, strict=True)
-            for variable, slot in zip(port.variables, slots.tolist(), strict=True)
+            for variable, slot in zip(port.members, slots.tolist(), strict=True)
         }
         others = [v for v in _distinct(graph.variables) if id(v) not in slot_of]
         self.variables = [variable for variable in others if not variable.fixed]
@@ -99,13 +101,18 @@ class Layout:
             by_grid.setdefault(port.edges.tobytes(), []).append(index)
         for members in by_grid.values():
             edges = ports[members[0]].edges
-            stops = np.cumsum(
-                [ports[member].width + len(self.signals[member]) for member in members]
-            )
+            widths = [
+                [ports[m].width, len(self.signals[m]), len(ports[m].further)] for m in members
+            ]
+            stops = np.cumsum(widths)
             slots = self.size + np.arange((len(edges) - 1) * stops[-1]).reshape(-1, stops[-1])
-            for member, columns in zip(members, np.split(slots, stops[:-1], axis=1), strict=True):
-                own, self.signal_slots[member] = np.hsplit(columns, [ports[member].width])
-                self.port_slots[member] = own[ports[member].cells].ravel()
+            parts = np.split(slots, stops[:-1], axis=1)
+            for place, member in enumerate(members):
+                own, self.signal_slots[member], further = parts[3 * place : 3 * place + 3]
+                series = zip(further.T, ports[member].further, strict=True)
+                self.port_slots[member] = np.concatenate(
+                    [own[ports[member].cells].ravel(), *(at[list(cells)] for at, cells in series)]
+                )
             self.timelines.append(Timeline(members, edges, slots))
             self.size += slots.size
 

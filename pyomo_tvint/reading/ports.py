@@ -1,6 +1,7 @@
 """What the variables of a TVControl say: the levels that each cell allows, and the start."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from pyomo.core import Integers
@@ -48,6 +49,24 @@ def with_signals(
             controls[port] = lowered(with_clock(controls[port], signals), grid, signals)
             paths[port] = controls[port].completed(paths[port][None])[0]
     return controls, paths
+
+
+def found_port(time: Any) -> Port:
+    """The frame for the units of a model without a block: each point of `time` is a cell."""
+    return Port(None, time, [], 0, np.arange(len(time)), np.arange(len(time) + 1.0))
+
+
+def found_start(port: Port, control: Control) -> Ints:
+    """The own levels that are nearest to the values of a found unit, or to 0 where it has none."""
+    levels = control.own_levels
+    values = np.zeros((len(port.edges) - 1, levels.shape[1]))
+    for column, series in zip(values.T, port.further, strict=False):
+        column[list(series)] = np.array([variable.value for variable in series.values()], float)
+    distance = np.abs(np.nan_to_num(values)[:, None] - levels).sum(axis=2)
+    if control.allowed is not None:
+        is_taken = control.own_path(np.arange(len(control.levels)))[:, None] == range(len(levels))
+        distance[~(control.allowed @ is_taken)] = np.inf
+    return distance.argmin(axis=1)
 
 
 def _allowed(port: Port, levels: Ints) -> Bools:

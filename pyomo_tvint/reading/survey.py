@@ -1,7 +1,7 @@
 """Finding the components of a model that the reduction reads, and refusing those it cannot."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,9 +23,10 @@ _WEIGHT = operator.itemgetter(1)
 
 
 class Port(NamedTuple):
-    """Where one TVControl meets the model.
+    """Where one control meets the model: a TVControl, or a unit that was found and has a `label`.
 
     `variables` has `width` entries for each time point, and point p belongs to cell ``cells[p]``.
+    Each series of integers in `further` is one more column of the control, by cell.
     """
 
     block: Any
@@ -34,6 +35,17 @@ class Port(NamedTuple):
     width: int
     cells: Ints
     edges: Floats
+    further: tuple[dict[int, Any], ...] = ()
+    label: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.label or self.block.name
+
+    @property
+    def members(self) -> list[Any]:
+        """The `variables`, and then those of the `further` series."""
+        return self.variables + [each for series in self.further for each in series.values()]
 
 
 class Row(NamedTuple):
@@ -46,42 +58,36 @@ class Row(NamedTuple):
 
 @dataclass
 class Survey:
-    """The active objective and constraints, and each special ordered set's kind and members."""
+    """The active objective and constraints, and each special ordered set's kind and members.
+
+    The `rules` are the constraints that the graphs of the controls stand for.
+    """
 
     ports: list[Port]
     objective: Any
     constraints: list[Any]
     ordered_sets: list[tuple[Any, int, list[Any]]]
+    rules: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
         self.sign = 1.0 if self.objective.is_minimizing() else -1.0
         self.relations = [constraint.expr for constraint in self.constraints]
         self._parts = [self.objective, self.objective.args[0], *self.constraints, *self.relations]
         for port in self.ports:
-            self._parts += [port.block, *port.variables]
+            self._parts += [port.block, *port.members]
         for _, _, members in self.ordered_sets:
             self._parts += members
         # Discretizing on the same points changes no object, but the cell that each point is in.
-        self._cells = [(port.cells.tobytes(), port.edges.tobytes()) for port in self.ports]
+        self._cells = [
+            (port.cells.tobytes(), port.edges.tobytes(), list(map(list, port.further)))
+            for port in self.ports
+        ]
 
     def is_same(self, other: "Survey") -> bool:
         """Pyomo's expressions are immutable, so the same objects mean the same equations."""
         return (self.sign, self._cells) == (other.sign, other._cells) and are_identical(
             self._parts, other._parts
         )
-
-    def rows(self) -> list[Row]:
-        rows = []
-        for constraint in self.constraints:
-            sides = constraint.expr.args
-            if type(constraint.expr) is not RangedExpression or constraint.equality:
-                if not isinstance(sides[0], BreaksRules):
-                    rows.append(Row(constraint, Operation(op.SUB, sides[:2]), constraint.equality))
-                continue
-            for pair in (sides[:2], sides[1:]):
-                if pair[0] is not None and pair[1] is not None:
-                    rows.append(Row(constraint, Operation(op.SUB, pair), False))
-        return rows
 
     def minimand(self) -> Operation:
         signed = Operation(op.COPY if self.sign > 0 else op.NEG, self.objective.args)
@@ -90,6 +96,20 @@ class Survey:
             return signed
         # With no weight, so that a member that appears nowhere else gets a slot too.
         return Operation(op.ADD, [signed, Operation(op.MUL, [0, Operation(op.ADD, members)])])
+
+
+def rows_of(constraints: Iterable[Any]) -> list[Row]:
+    rows = []
+    for constraint in constraints:
+        sides = constraint.expr.args
+        if type(constraint.expr) is not RangedExpression or constraint.equality:
+            if not isinstance(sides[0], BreaksRules):
+                rows.append(Row(constraint, Operation(op.SUB, sides[:2]), constraint.equality))
+            continue
+        for pair in (sides[:2], sides[1:]):
+            if pair[0] is not None and pair[1] is not None:
+                rows.append(Row(constraint, Operation(op.SUB, pair), False))
+    return rows
 
 
 def are_identical(first: list[Any], second: list[Any]) -> bool:

@@ -39,7 +39,7 @@ def transcribe(data: Data, control_bounds: Floats, lifted: Ints) -> Transcriptio
     for port, places in (
         zip(equations.survey.ports, layout.port_slots, strict=True) if slot_of else ()
     ):
-        slot_of.update(zip(map(id, port.variables), places.tolist(), strict=True))
+        slot_of.update(zip(map(id, port.members), places.tolist(), strict=True))
     is_linear = len(equations.nonlinear_rows) == 0
     whole = Transcription(
         tape=equations.tape,
