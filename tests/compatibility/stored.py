@@ -148,13 +148,13 @@ def objects():
     }
 
 
-def write():
-    for name, value in objects().items():
+def write(values=None, folder=FOLDER):
+    for name, value in (values or objects()).items():
         for _ in range(100):  # each failure initializes one of Pyomo's lazy options
             with suppress(pickle.PicklingError):
-                (FOLDER / f"{name}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(value)))
+                (folder / f"{name}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(value)))
                 break
 
 
-def load(name):
-    return pickle.loads(lzma.decompress((FOLDER / f"{name}.pickle.xz").read_bytes()))
+def load(name, folder=FOLDER):
+    return pickle.loads(lzma.decompress((folder / f"{name}.pickle.xz").read_bytes()))
