@@ -1,8 +1,10 @@
 """The keywords of a `TVControl`, which may be rules, dicts, Series or Pyomo components."""
 
+import inspect
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.set import SetData
@@ -11,11 +13,12 @@ from ..errors import ModelError
 from ..problem.sizes import MAX_CELLS
 from ..subproblem.arguments import MAX_LEVELS
 from .declaration import Declaration, sorted_levels
-from .labels import as_dict, is_pandas, listed
+from .labels import as_dict, is_pandas, is_timestamp, listed
 from .quantities import is_pyomo
 
 _BY_LEVEL = ("min_dwell", "max_dwell")
 _TABLES = (*_BY_LEVEL, "switch_cost")
+_COSTS = ("beta", "switch_cost")
 _LISTS = ("levels", "forbidden")
 
 
@@ -51,6 +54,14 @@ def refuse_data_by_time(component: Any) -> None:
     for name, given in list(tables.items()):
         if isinstance(given, Mapping):
             tables |= {f"{name}[{key}]": entry for key, entry in given.items() if _is_table(entry)}
+    for name in _COSTS:
+        given = component._arguments[name]
+        for cost in given.values() if isinstance(given, Mapping) else [given] * (name == "beta"):
+            if isinstance(cost, list) or (isinstance(cost, np.ndarray) and cost.ndim):
+                raise ValueError(
+                    f"{name} has a sequence where it takes one number for the whole horizon. "
+                    f"{_advice(name)} For a cost by member, give a dict."
+                )
     if not tables:
         return
     members = component.index_set()
@@ -61,13 +72,20 @@ def refuse_data_by_time(component: Any) -> None:
             is_by_level and _are_levels(component, list(table.keys()))
         ):
             raise ValueError(
-                f"{name} is indexed by time, but holds for the whole horizon. Write a cost by time "
-                "in the objective, as cost[t] * started(t). If the table is by member, give a "
-                "rule such as lambda m, i: table[i]."
+                f"{name} is indexed by time, but holds for the whole horizon. {_advice(name)} If "
+                "the table is by member, give a rule such as lambda m, i: table[i]."
             )
 
 
+def _advice(name: str) -> str:
+    if name.startswith(_COSTS):
+        return "Write a cost by time in the objective, as cost[t] * started(t)."
+    return "Write a rule that changes in time as a constraint on u[t], started(t) and stopped(t)."
+
+
 def _is_by_time(table: Any, time: Any, members: Any) -> bool:
+    if is_pandas(table, "Series") and len(table) and is_timestamp(table.index[0]):
+        return not any(label in members for label in table.index)
     if _is_indexed(table):
         if any(factor is time for factor in members.subsets()):
             return False
@@ -158,7 +176,7 @@ def arguments_of(component: Any, index: Any) -> dict[str, Any]:
     for name in _TABLES:
         if isinstance(table := given.get(name), Mapping) and any(map(_is_rule, table.values())):
             given[name] = {
-                key: _applied(entry, component, index) if _is_rule(entry) else entry
+                key: _applied(entry, component, index, name) if _is_rule(entry) else entry
                 for key, entry in table.items()
             }
     return given
@@ -170,9 +188,18 @@ def _is_rule(given: Any) -> bool:
     )
 
 
-def _applied(rule: Any, component: Any, index: Any) -> Any:
+def _applied(rule: Any, component: Any, index: Any, name: str) -> Any:
     indices = () if index is None else index if type(index) is tuple else (index,)
-    return rule(component.parent_block(), *indices)
+    try:
+        return rule(component.parent_block(), *indices)
+    except TypeError as error:
+        if error.__traceback__.tb_next or not inspect.isfunction(rule):  # type: ignore[union-attr]
+            raise  # the fault is within the rule
+        advice = "" if name in ("time", *_LISTS) else f" {_advice(name)}"
+        raise ValueError(
+            f"the rule for {name} takes {inspect.signature(rule)}, but gets the model and the "
+            f"block's {len(indices)} indices, and no time.{advice}"
+        ) from None
 
 
 def _share(component: Any, index: Any, name: str) -> Any:
@@ -181,7 +208,7 @@ def _share(component: Any, index: Any, name: str) -> Any:
     if isinstance(given, _Shared):
         return given.table
     if _is_rule(given):
-        return _applied(given, component, index)
+        return _applied(given, component, index, name)
     if not component.is_indexed() or not (isinstance(given, Mapping) or _is_indexed(given)):
         return given
     if index in (given if isinstance(given, Mapping) else given.index_set()):

@@ -39,7 +39,7 @@ from .cells import cells_of, is_discretized
 from .declaration import RULES, Declaration, blaming, sorted_levels
 from .horizon import cells_in, past_after, time_held
 from .integrity import PARTS, renamed_part, require_intact
-from .labels import period_labels, warn_of_gaps
+from .labels import period_labels, require_present, warn_of_gaps
 from .quantities import amount, is_pyomo
 from .signals import Switched
 from .terms import BreaksRules, Functional, SwitchCost, TotalVariation
@@ -256,6 +256,7 @@ class TVControlData(BlockData):
                 raise ValueError(f"the time set {time.name} is empty; declare and fill it first.")
             return time
         self.periods = pyo.Set(initialize=period_labels(time))
+        self._period_names = list(getattr(time, "names", ()))  # of a pandas index, for to_frame
         arguments = self.parent_component()._arguments
         if arguments["time"] is time:
             arguments["time"] = self.periods
@@ -373,6 +374,10 @@ class TVControl(CustomBlock):
         name: str | None = None,
         doc: str | None = None,
     ) -> None:
+        # Pyomo takes a pandas index or an array for a set whose order differs from run to run.
+        index_sets = tuple(
+            each.tolist() if hasattr(each, "tolist") else each for each in index_sets
+        )
         super().__init__(*index_sets, rule=TVControlData._build, name=name, doc=doc)
         given = {
             "time": time,
@@ -412,6 +417,7 @@ class TVControl(CustomBlock):
         with blaming(self.name):
             if len(self.index_set()) > MAX_CONTROLS:
                 raise ValueError(f"a block holds at most {MAX_CONTROLS:,} controls. Use fewer.")
+            require_present(self.index_set() if self.is_indexed() else (), "the block's index")
             refuse_data_by_time(self)
             if self.is_indexed():
                 classify(self)

@@ -17,6 +17,7 @@ from ..subproblem.arguments import integer_levels
 from ..subproblem.problem import NO_LEVEL
 from ..subproblem.rules.starts import StartLimit
 from .labels import in_order, is_pandas, period_edges
+from .misread import describe_untimed
 from .quantities import amount, duration, number, units_of
 from .windows import Past
 
@@ -341,10 +342,11 @@ def _clock_for(durations: dict[str, Any], cells: Sequence[Any] | None) -> Floats
 def require_clock(name: str, cells: Sequence[Any] | None) -> Floats:
     elapsed = None if cells is None else period_edges(cells)
     if elapsed is None:
+        cause = describe_untimed(cells) if cells else ""
         raise ValueError(
             f"{name} is a timedelta or has units, which needs two or more periods labelled by "
-            "timestamps as the time= of a TVControl. "
-            "Give a plain number: of periods, or in the units of a ContinuousSet."
+            f"timestamps as the time= of a TVControl. {cause}{'Or give' if cause else 'Give'} "
+            "a plain number: of periods, or in the units of a ContinuousSet."
         )
     return elapsed
 
@@ -352,7 +354,7 @@ def require_clock(name: str, cells: Sequence[Any] | None) -> Floats:
 def real_array(values: Any) -> Floats:
     """`values` as floats. NumPy alone would also convert strings, times and masked entries."""
     array = np.asarray(values)
-    if array.dtype == object and array.ndim:
+    if array.dtype.kind in "OU" and array.ndim:
         array = np.reshape([number(entry, "each value") for entry in array.flat], array.shape)
     if array.dtype.kind not in "biuf" or np.ma.is_masked(values):
         raise ValueError(f"the trajectory must be a sequence of numbers, not {values!r:.80}.")

@@ -5,13 +5,14 @@ import logging
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 
 from ..problem.sizes import MAX_CELLS
-from ..runtime.compiled import Floats
+from ..runtime.compiled import Floats, Ints
+from .misread import describe_swapped, describe_untimed
 from .quantities import seconds
 
 logger = logging.getLogger(__name__)
@@ -21,6 +22,8 @@ _POINT_DECIMALS = 6
 # A missing row at least doubles a step. Months, and days on which the clocks change, differ less.
 _GAP_RATIO = 1.5
 _GAPS_SHOWN = 3
+_NIGHT = (23, 0, 1, 2, 3, None)  # the hours that a change of the clocks repeats somewhere
+_MONTH = 27 * 86400.0  # seconds, at the least
 
 
 def is_pandas(given: Any, kind: str) -> bool:
@@ -56,16 +59,38 @@ def period_labels(time: Any) -> list[Any]:
     if not labels:
         raise ValueError("time is empty; give at least one period.")
     _require_distinct(labels, "time")
-    if any(label is None or (label != label) is not False for label in map(_plain, labels)):
-        raise ValueError("time has a missing label (None, NaN or NaT). Fill it in, or drop it.")
     if is_timestamp(labels[0]):
         elapsed_at(labels)
     return labels
 
 
+def require_present(labels: Iterable[Any], what: str) -> None:
+    """Refuse None, NaN and NaT, which is what pandas makes of the label of an empty row."""
+    if places := [place for place, label in enumerate(labels) if _is_missing(label)]:
+        count = f"{len(places)} missing labels" if places[1:] else "a missing label"
+        raise ValueError(
+            f"{what} has {count} (None, NaN or NaT), first at position {places[0]}. Empty rows of "
+            "a file read so, as does a row of units. Drop them: table[table.index.notna()]."
+        )
+
+
+def _is_missing(label: Any) -> bool:
+    if isinstance(label, tuple):
+        return any(map(_is_missing, label))
+    label = _plain(label)
+    return label is None or (label != label) is not False
+
+
 def is_timestamp(label: Any) -> bool:
     kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
-    return isinstance(label, kinds) or is_pandas(label, "Period")
+    return isinstance(beginning(label), kinds)
+
+
+def beginning(label: Any) -> Any:
+    """Of a Period or an Interval of pandas. Any other label is its own."""
+    if is_pandas(label, "Period"):
+        return label.start_time
+    return label.left if is_pandas(label, "Interval") else label
 
 
 def elapsed_at(stamps: Sequence[Any], what: str = "time") -> Floats:
@@ -78,10 +103,15 @@ def elapsed_at(stamps: Sequence[Any], what: str = "time") -> Floats:
         else:
             elapsed = np.array([seconds(_instant(stamp) - first, what) for stamp in stamps])
     except (TypeError, AttributeError):
-        raise ValueError(f"{what} mixes timestamps with other labels. Use one kind.") from None
+        stray = next((f", such as {s!r}" for s in stamps if not is_timestamp(s)), "")
+        raise ValueError(
+            f"{what} mixes timestamps with other labels{stray}. Use one kind."
+        ) from None
     if not np.all(np.diff(elapsed) > 0):
         place = int(np.argmin(np.diff(elapsed) > 0))
-        raise ValueError(f"{what} has {stamps[place + 1]} after {stamps[place]}. Sort it.")
+        require_present(stamps, what)
+        advice = describe_swapped(stamps) or "Sort it."
+        raise ValueError(f"{what} has {stamps[place + 1]} after {stamps[place]}. {advice}")
     return elapsed
 
 
@@ -92,8 +122,11 @@ def _are_alike(stamps: Sequence[Any]) -> bool:
 def period_edges(labels: Sequence[Any]) -> Floats | None:
     """The elapsed seconds at each edge, if the periods are labelled by timestamps.
 
-    A period lasts until the next label, and the last as long as the one before it.
+    A period lasts until the next label, and the last as long as the one before it, unless it is
+    an Interval, which has its own end.
     """
+    if is_pandas(labels[-1] if labels else None, "Interval") and is_timestamp(labels[0]):
+        return elapsed_at([*labels, labels[-1].right])
     if len(labels) < 2 or not is_timestamp(labels[0]):
         return None
     starts = elapsed_at(labels)
@@ -108,14 +141,13 @@ def warn_of_gaps(labels: Sequence[Any], name: str) -> None:
         steps = np.diff(elapsed_at(labels))
     except ValueError:  # the labels of a Pyomo set need not be times in order
         return
-    padded = np.pad(steps, 2, mode="reflect")
-    before, after = np.minimum(padded[:-4], padded[1:-3]), np.minimum(padded[3:-1], padded[4:])
-    is_gap = steps >= _GAP_RATIO * np.maximum(before, after)
-    # Steps that grow toward an end of the horizon do so on purpose.
-    is_gap[:2] &= steps[:2] > steps[[1, 0]]
-    is_gap[-2:] &= steps[-2:] > steps[[-1, -2]]
-    is_gap[[0, -1]] &= steps[[1, -2]] == steps[[2, -3]]
-    gaps = np.flatnonzero(is_gap)
+    if steps.max() > _MONTH > steps.min() and (advice := describe_swapped(labels)):
+        logger.warning("%s: time jumps by months. %s", name, advice)
+        return
+    if is_pandas(labels[0], "Interval"):
+        gaps: Ints = np.flatnonzero([a.right != b.left for a, b in pairwise(labels)])
+    else:
+        gaps = _long_steps(steps)
     spacing = np.unique(np.diff(gaps))
     is_regular = len(gaps) > 2 and len(spacing) == 1 and len(steps) <= (len(gaps) + 1) * spacing[0]
     if len(gaps) and not is_regular:  # nights and weekends that are left out recur
@@ -127,6 +159,17 @@ def warn_of_gaps(labels: Sequence[Any], name: str) -> None:
             len(gaps),
             shown,
         )
+
+
+def _long_steps(steps: Floats) -> Ints:
+    padded = np.pad(steps, 2, mode="reflect")
+    before, after = np.minimum(padded[:-4], padded[1:-3]), np.minimum(padded[3:-1], padded[4:])
+    is_gap = steps >= _GAP_RATIO * np.maximum(before, after)
+    # Steps that grow toward an end of the horizon do so on purpose.
+    is_gap[:2] &= steps[:2] > steps[[1, 0]]
+    is_gap[-2:] &= steps[-2:] > steps[[-1, -2]]
+    is_gap[[0, -1]] &= steps[[1, -2]] == steps[[2, -3]]
+    return np.flatnonzero(is_gap)
 
 
 def in_order(values: Any, labels: Sequence[Any] | None, what: str) -> Any:
@@ -148,8 +191,10 @@ def in_order(values: Any, labels: Sequence[Any] | None, what: str) -> Any:
         return [entry_at[label if label in entry_at else _key(label)] for label in labels]
     except KeyError:
         missing = next(label for label in labels if _key(label) not in entry_at)
+        is_unparsed = is_timestamp(missing) and any(isinstance(key, str) for key in keys)
         raise ValueError(
-            f"{what} is read by its labels, and has none for {missing}. Index it by the time set, "
+            f"{what} is read by its labels, and has none for {missing}. "
+            f"{describe_untimed(keys) if is_unparsed else ''}Index it by the time set, "
             "or pass a plain array to go by position."
         ) from None
 
@@ -165,8 +210,7 @@ def _key(label: Any) -> Any:
 
 def wall_clock(stamp: Any) -> Any:
     """A timestamp as a datetime in its own zone. None for a timedelta, which has no calendar."""
-    if is_pandas(stamp, "Period"):
-        return stamp.start_time
+    stamp = beginning(stamp)
     if isinstance(stamp, np.datetime64):
         return stamp.astype("M8[us]").item()
     if isinstance(stamp, datetime.date) and not isinstance(stamp, datetime.datetime):
@@ -180,8 +224,7 @@ def _plain(label: Any) -> Any:
 
 def _instant(stamp: Any) -> Any:
     """A timestamp whose differences are elapsed time. Within one zone, Python's are not."""
-    if is_pandas(stamp, "Period"):
-        return stamp.start_time
+    stamp = beginning(stamp)
     if isinstance(stamp, np.datetime64) and np.datetime_data(stamp.dtype)[0] in ("Y", "M"):
         return stamp.astype("M8[D]")
     return stamp.astimezone(datetime.timezone.utc) if getattr(stamp, "tzinfo", None) else stamp
@@ -192,7 +235,10 @@ def _require_distinct(labels: Any, what: str) -> None:
         is_distinct = len(set(labels)) == len(labels)
     except TypeError:
         raise ValueError(f"{what} needs labels such as numbers, strings or timestamps.") from None
+    require_present(labels, what)
     if not is_distinct:
         ((label, _),) = Counter(labels).most_common(1)
-        advice = " Where the clocks go back, use UTC or a pandas index with a time zone."
-        raise ValueError(f"{what} has the label {label} twice.{advice * is_timestamp(label)}")
+        advice = " Drop the row that is repeated."
+        if is_timestamp(label) and getattr(label, "hour", None) in _NIGHT:
+            advice += " Where the clocks go back, use UTC or a pandas index with a time zone."
+        raise ValueError(f"{what} has the label {label} twice.{advice}")

@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.units_container import UnitsError
 
 from ..problem.control import Seconds
+from .misread import describe_text
 
 
 def number(given: Any, what: str, any_units: bool = False) -> float:
@@ -19,10 +20,11 @@ def number(given: Any, what: str, any_units: bool = False) -> float:
         advice = "a pure number; strip the units with pyo.value(pyo.units.convert(...))"
         given = _converted(given, pyo.units.dimensionless, f"{what} must be {advice}")
     value = _value(given)
+    if isinstance(value, str):
+        raise ValueError(f"{what} must be a number, not {describe_text(value)}")
     is_real = isinstance(value, numbers.Real | Decimal | np.bool_)
     if not is_real or isinstance(value, np.timedelta64):  # which NumPy counts as an integer
-        shown = repr(given) if isinstance(given, str) else given
-        raise ValueError(f"{what} must be a number or a Param that has a value, not {shown}.")
+        raise ValueError(f"{what} must be a number or a Param that has a value, not {given}.")
     try:
         return float(value)
     except OverflowError:
@@ -39,13 +41,20 @@ def amount(given: Any, what: str, finite: bool = True, any_units: bool = False) 
 def duration(given: Any, what: str, finite: bool = True) -> float:
     """A number in the units of the time set; or `Seconds`, for a timedelta or a time with units."""
     value = _value(given)
+    if type(value).__name__ == "NaTType":
+        raise ValueError(f"{what} is NaT, as an empty cell reads. Fill it in, or drop the entry.")
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return Seconds(_in_range(seconds(value, what), f"{what}, in seconds,", finite))
-    if isinstance(value, str) or hasattr(value, "freqstr"):  # pandas's offsets have one
+    expected = f"{what} must be a number, a Param or a timedelta such as pd.Timedelta('3h'), not"
+    if isinstance(value, str) and not any(mark.isalpha() or mark == ":" for mark in value):
+        raise ValueError(f"{expected} {describe_text(value)}")
+    if isinstance(value, str | datetime.time):  # a spreadsheet's 04:00 arrives as a time of day
         raise ValueError(
-            f"{what} must be a number, a Param or a timedelta such as pd.Timedelta('3h'), "
-            f"not {value!r}."
+            f"{expected} {'the text ' * isinstance(value, str)}{value!r}. Convert its column with "
+            "pd.to_timedelta(column.astype(str))."
         )
+    if hasattr(value, "freqstr"):  # pandas's offsets have one
+        raise ValueError(f"{expected} {value!r}.")
     units = units_of(given)
     if units is not None and not units._get_pint_unit().dimensionless:
         given = _converted(given, pyo.units.s, f"{what} must be a time")
@@ -102,5 +111,6 @@ def _value(given: Any) -> Any:
 
 def _in_range(value: float, what: str, finite: bool) -> float:
     if not value >= 0 or (finite and value == math.inf):
-        raise ValueError(f"{what} must be {'finite and ' * finite}at least 0, not {value}.")
+        cause = " An empty cell reads as NaN: fill it in, or drop the entry." * math.isnan(value)
+        raise ValueError(f"{what} must be {'finite and ' * finite}at least 0, not {value}.{cause}")
     return value

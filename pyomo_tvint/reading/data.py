@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ..errors import ModelError
+from ..modelling.misread import describe_text
 from ..runtime.compiled import Bools, Floats
 from ..tape.callbacks import Callback, Callbacks
 from ..tape.interpreter import forward, reverse
@@ -110,8 +111,10 @@ def _read_inputs(inputs: list[Any]) -> list[float]:
             value = pyo.value(leaf, exception=False)
         except ArithmeticError as error:
             raise ModelError(f"{leaf} cannot be evaluated ({error}). Check its data.") from None
+        if isinstance(value, str):
+            raise ModelError(f"{leaf} has no numeric value, but {describe_text(value)}")
         if not isinstance(value, int | float | np.number) or value != value:
-            shown = "NaN" if value != value else value
+            shown = "NaN, as an empty cell reads" if isinstance(value, float) else value
             raise ModelError(f"{leaf} has no numeric value (it is {shown}). Give it one.")
         values.append(float(value))
     return values

@@ -36,4 +36,6 @@ def to_frame(model: Any) -> Any:
     for trace in controls:
         if np.all(columns[trace.name] % 1 == 0):
             columns[trace.name] = columns[trace.name].astype(np.int64)
-    return pd.DataFrame(columns, index=pd.Index(labels))
+    index = pd.Index(labels)
+    names = getattr(schedules[0].time.parent_block(), "_period_names", ())
+    return pd.DataFrame(columns, index.set_names(names) if len(names) == index.nlevels else index)

@@ -10,6 +10,7 @@ from matplotlib import dates, ticker
 from pyomo.dae import ContinuousSet
 
 from ..modelling.cells import cells_of
+from ..modelling.labels import beginning
 from ..runtime.compiled import Floats
 from .traces import Trace
 
@@ -51,7 +52,7 @@ class TimeAxis:
         labels, orders, axis = self._first.labels, self._first.orders, panel.xaxis
         name = self._time.local_name if self._time.parent_block() is not None else "time"
         if self._is_dated:
-            zone = getattr(labels[0], "tzinfo", None)
+            zone = getattr(beginning(labels[0]), "tzinfo", None)
             axis.axis_date(zone)
             axis.set_major_locator(dates.AutoDateLocator(zone, minticks=4, maxticks=_TICKS + 2))
             axis.set_major_formatter(_date_formatter(axis.get_major_locator(), zone))
@@ -79,14 +80,14 @@ def _date_formatter(locator: Any, zone: Any) -> Any:
 
 
 def _is_date(label: Any) -> bool:
-    return isinstance(label, datetime.date | np.datetime64) or hasattr(label, "start_time")
+    return isinstance(beginning(label), datetime.date | np.datetime64)
 
 
 def _date_numbers(labels: list[Any]) -> Floats:
     """Matplotlib's numbers, or NaN. A pandas Period stands for its start."""
     numbers = np.full(len(labels), np.nan)
     places = [place for place, label in enumerate(labels) if _is_date(label)]
-    numbers[places] = dates.date2num([getattr(labels[p], "start_time", labels[p]) for p in places])
+    numbers[places] = dates.date2num([beginning(labels[place]) for place in places])
     return numbers
 
 
