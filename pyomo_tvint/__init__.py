@@ -8,6 +8,7 @@ from . import migration  # noqa: F401 (it lets old pickles load)
 from .errors import ModelError
 from .modelling import mip  # noqa: F401 (they register the plugins)
 from .modelling.block import TVControl
+from .modelling.interpolant import interpolant
 from .reports.comparison import compare
 from .reports.frame import to_frame
 from .reports.optimality import check_optimality
@@ -24,6 +25,7 @@ __all__ = [
     "__version__",
     "check_optimality",
     "compare",
+    "interpolant",
     "minimize",
     "plot",
     "round_relaxed",

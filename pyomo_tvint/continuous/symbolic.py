@@ -1,6 +1,6 @@
 """The tape as a CasADi graph, from which IPOPT gets exact sparse second derivatives."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from ..runtime.clock import spend
 from ..runtime.compiled import Ints
 from ..tape import opcodes as op
 from ..tape.callbacks import Callback
+from ..tape.tape import array_at
 from ..tape.wide_terms import wide_terms
 from .transcription import Transcription
 
@@ -73,11 +74,10 @@ class Graph:
         self.parameters = casadi.SX.sym("p", len(model.slots[model.parameters]))
         self._calls: dict[tuple[int, int], _Call] = {}  # CasADi does not keep them alive
         self._failures: list[BaseException] = []
-        slots: list[Any] = casadi.SX(casadi.DM(model.slots[: model.leaves])).nonzeros()
-        slots += [None] * (len(model.slots) - model.leaves)
+        self._readers: dict[int, Any] = {}
+        code, slots = model.tape.code, _constants(model)
         slots[1 : len(columns) + 1] = columns
         slots[model.parameters] = self.parameters.nonzeros()
-        code = model.tape.code
         self.lifted_slots: Ints = np.zeros(0, np.int64)
         if not model.callbacks:  # with those there is no Hessian
             self.lifted_slots = wide_terms(code, len(slots), slice(1 + held, 1 + len(columns)))
@@ -87,6 +87,8 @@ class Graph:
         for opcode, a, b, out in _lines(code):
             if opcode >= op.CALL:
                 slots[out] = self._call(model, opcode - op.CALL, slots[a:out])
+            elif opcode >= op.PIECE:
+                slots[out] = _at_each_level(self._reader(model, opcode, b), slots[a])
             elif type(slots[a]) is Mixture or type(slots[b]) is Mixture:
                 slots[out] = _by_level(opcode, slots[a], slots[b])
             else:
@@ -105,6 +107,18 @@ class Graph:
         if failures:
             raise failures[0]
 
+    def _reader(self, model: Transcription, opcode: int, slot: int) -> Callable[[Any], Any]:
+        """`PIECE` or `FETCH` on the array of `slot`. Its derivative is zero."""
+        if slot not in self._readers:
+            entries, x = array_at(model.slots, slot), casadi.MX.sym("x")
+            if opcode == op.PIECE:
+                breaks = casadi.MX(casadi.DM([-np.inf, *entries, np.inf]))
+                found = casadi.low(breaks, x, {"lookup_mode": "binary"})
+            else:
+                found = casadi.MX(casadi.DM(entries))[x]
+            self._readers[slot] = casadi.Function("table", [x], [found], {"never_inline": True})
+        return lambda argument: self._readers[slot].call([argument])[0]
+
     def _call(self, model: Transcription, index: int, arguments: list[Any]) -> Any:
         key = index, len(arguments)
         if key not in self._calls:
@@ -115,6 +129,23 @@ class Graph:
 def column(entries: list[Any]) -> Any:
     """With no entries CasADi would give a matrix without a column."""
     return casadi.SX(casadi.vcat(entries)) if entries else casadi.SX(0, 1)
+
+
+def _constants(model: Transcription) -> list[Any]:
+    """A list of the slots, with the values of the leaves that are operands."""
+    is_read = np.zeros(len(model.slots), bool)
+    is_read[model.tape.code[:, op.A : op.OUT]] = True
+    (leaves,), slots = is_read[: model.leaves].nonzero(), [None] * len(model.slots)
+    values = casadi.SX(casadi.DM(model.slots[leaves])).nonzeros()
+    for leaf, value in zip(leaves.tolist(), values, strict=True):
+        slots[leaf] = value
+    return slots
+
+
+def _at_each_level(function: Callable[[Any], Any], a: Any) -> Any:
+    if type(a) is not Mixture:
+        return function(a)
+    return Mixture(a.weights, [function(_apply(op.ADD, value, a.offset)) for value in a.values])
 
 
 def _lines(code: Ints) -> Iterator[list[int]]:

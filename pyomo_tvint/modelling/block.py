@@ -452,14 +452,14 @@ TVControl._indexed_custom_block = IndexedTVControl
 TVControl._scalar_custom_block = ScalarTVControl
 
 
-def controls_of(model: Any) -> list[TVControlData]:
-    """The active controls of a model, which must have some."""
+def controls_of(model: Any, required: bool = True) -> list[TVControlData]:
+    """The active controls of a model, which must have some if they are `required`."""
     if not isinstance(model, BlockData):
         raise ModelError(f"Expected a Pyomo model, not a {type(model).__name__}.")
     if not model.parent_component().is_constructed():
         raise ModelError(f"The model {model.name} is abstract. Call create_instance() first.")
     blocks = [b for b in model.block_data_objects(active=True) if isinstance(b, TVControlData)]
-    if not blocks:
+    if required and not blocks:
         raise ModelError(
             "The model has no active TVControl. Declare the control with "
             "TVControl(time=..., levels=..., beta=...)."

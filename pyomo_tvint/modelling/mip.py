@@ -20,6 +20,8 @@ from ..subproblem.milp.formulation import Network, switching_rows
 from ..subproblem.rules.forms import NO_LEVEL, LinearRule
 from .block import TVControlData, controls_of
 from .cells import cells_of
+from .interpolant import Lookup
+from .polylines import polyline_of, write_polylines
 from .quantities import is_pyomo, number
 from .signals import Switched, signals_of, with_clock
 from .terms import BreaksRules, Functional, ScheduleTerm, TotalVariation
@@ -48,7 +50,7 @@ class MipTransformation(pyo.Transformation):
     """Gives each control a sub-block `mip` with binaries for its levels and its switches.
 
     The levels and the rules are written as they stand; beta and the Params in `switch_cost` may
-    still change.
+    still change. Each use of a table becomes a `Piecewise`, between its argument's present bounds.
     """
 
     def _apply_to(self, model: Any, **options: Any) -> None:
@@ -56,12 +58,15 @@ class MipTransformation(pyo.Transformation):
             raise ValueError(f"tvint.mip takes no options, but got {', '.join(options)}.")
         if hasattr(model, "component_scaling_factor_map"):
             raise ModelError(f"{model.name} is scaled. Apply tvint.mip before core.scale_model.")
-        blocks = [block for block in controls_of(model) if block.component("mip") is None]
+        blocks = [block for block in controls_of(model, False) if block.component("mip") is None]
         # With beta=0 alone a penalty is the product 0 * tv, which needs no form of tv.
         forms: dict[int, Any] = {
             id(block.penalty.expr): 0 for block in blocks if _is_zero(block.penalty.expr)
         }
-        uses = list(_uses(model, blocks, forms))
+        lookups: dict[int, tuple[Lookup, Any]] = {}
+        uses = list(_uses(model, blocks, forms, lookups))
+        if not lookups:
+            controls_of(model)  # it refuses a model that has nothing to rewrite
         terms_of: dict[int, list[Any]] = {id(block): [] for block in blocks}
         for _, terms in uses:
             for term in terms:
@@ -72,8 +77,10 @@ class MipTransformation(pyo.Transformation):
             _Writer(block, terms_of[id(block)], needs.get(id(block), _Variation.EXACT))
             for block in blocks
         ]
+        polylines = [polyline_of(*use) for use in lookups.values()]
         for writer in writers:
             forms |= writer.write()
+        write_polylines(model, polylines, forms)
         for component, _ in uses:
             component.set_value(
                 replace_expressions(component.expr, forms, remove_named_expressions=False)
@@ -87,12 +94,17 @@ def _is_zero(penalty: Any) -> bool:
 
 
 def _uses(
-    model: Any, blocks: list[TVControlData], zeros: Container[int]
+    model: Any, blocks: list[TVControlData], zeros: Container[int], lookups: dict[int, Any]
 ) -> Iterator[tuple[Any, list[ScheduleTerm]]]:
-    """The user's components that have terms of controls or `zeros` in them, and those terms."""
+    """The user's components that have terms of controls, `zeros` or tables, and those terms.
+
+    `lookups` gains the uses of tables that a solver would see, each with a component that has it.
+    """
     found: list[Any] = []
 
     def note(node: Any) -> Any:
+        if type(node) is Lookup:
+            found.append(node)
         if not isinstance(node, ScheduleTerm) and id(node) not in zeros:
             return None
         found.append(node)
@@ -106,6 +118,8 @@ def _uses(
         if id(component) not in own:
             visitor.walk_expression(component.expr)
         for term in found if id(component) in active else ():
+            if type(term) is Lookup:
+                lookups.setdefault(id(term), (term, component))
             if isinstance(term, Functional):
                 raise ModelError(
                     f"{component.name} uses {term.block.name}.functional(), which is Python code "

@@ -13,6 +13,7 @@ from ..continuous.transcription import ROUNDING, Transcription
 from ..runtime.compiled import Floats, Ints
 from .diagnosis import too_many_equalities
 from .equations import Equations
+from .piecewise import TableRow
 from .reduced import ReducedModel
 from .survey import Row, Survey, rows_of
 
@@ -55,7 +56,13 @@ class Assignments(NamedTuple):
 def assignments_of(equations: Equations, slots: Floats) -> Assignments:
     (variables, places), unknowns = _set_by_a_solve(equations), len(equations.layout.variables)
     levels = slots[places[unknowns:]].astype(np.int64)
-    return Assignments(variables, slots[places[:unknowns]].tolist() + levels.tolist())
+    values = slots[places[:unknowns]].tolist() + levels.tolist()
+    value_of = dict(zip(map(id, variables), values, strict=True)) if equations.survey.curves else {}
+    for curve in equations.survey.curves:
+        for variable, value in curve.internal_values(value_of.get(id(curve.x), curve.x.value)):
+            variables.append(variable)
+            values.append(value)
+    return Assignments(variables, values)
 
 
 def _set_by_a_solve(equations: Equations) -> tuple[list[Any], Ints]:
@@ -151,6 +158,8 @@ class Duals(NamedTuple):
         relations = dict(zip(self.survey.constraints, self.survey.relations, strict=True))
         duals: dict[Any, float] = {}
         for row, multiplier in zip(self.rows, np.asarray(self.multipliers).tolist(), strict=False):
+            if isinstance(row.constraint, TableRow):  # it is no component of the model
+                continue
             is_reversed = _is_body_second(relations[row.constraint], *row.residual.args)
             change = self.survey.sign * (multiplier if is_reversed else -multiplier)
             duals[row.constraint] = duals.get(row.constraint, 0.0) + change

@@ -14,6 +14,7 @@ from ..runtime.compiled import Bools, Floats
 from ..tape.callbacks import Callback, Callbacks
 from ..tape.interpreter import forward, reverse
 from .equations import Equations
+from .external import ExternalCallback
 from .layout import PARTS
 from .survey import names
 
@@ -59,9 +60,14 @@ class Data:
         slots[: len(self.slots)] = self.slots
         return slots
 
-    def fresh_callbacks(self) -> list[Callback]:
-        """A callback remembers its last answer, which the user's data may since have outdated."""
+    @cached_property
+    def _callbacks(self) -> list[Callback]:
+        """A callback remembers its answers, which the user's data may since have outdated."""
         return [copy.copy(callback) for callback in self.equations.callbacks]
+
+    def fresh_callbacks(self) -> list[Callback]:
+        """All parts of a solve share the answers of an ExternalFunction."""
+        return [c if isinstance(c, ExternalCallback) else copy.copy(c) for c in self._callbacks]
 
     def penalty_weights(self) -> Floats:
         """The weight of each part of each control's penalty in what is minimized."""

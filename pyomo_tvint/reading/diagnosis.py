@@ -163,6 +163,6 @@ def discrete_in_nonlinear(equations: Equations, culprits: list[Any]) -> ModelErr
         f"The model has integer variables or special ordered sets that are not controls: "
         f"{names(culprits)}. They are taken only in a linear model, and "
         f"{equations.component(equations.nonlinear_rows[0]).name} is not linear. Declare them as a "
-        "TVControl, give integers a time index and narrow bounds, replace a Piecewise by a smooth "
-        "curve, or fix them."
+        "TVControl, give integers a time index and narrow bounds, or fix them. A Piecewise is "
+        "taken if it has no jump, no BIGM representation, and no variable that another row reads."
     )

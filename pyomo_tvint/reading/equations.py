@@ -26,6 +26,7 @@ from ..tape.tape import (
 )
 from .layout import PARTS, Layout
 from .locator import Location, Locator
+from .piecewise import with_tables
 from .reader import Graph, Unsupported, read
 from .survey import Survey, are_identical, rows_of
 
@@ -35,11 +36,12 @@ _NANS_SHOWN = 5
 class Equations:
     """The tape of a model. Each constraint gives one or two of its `rows`; the objective is last.
 
-    `incidence` says which unknowns each row reads.
+    `incidence` says which unknowns each row reads. In a model that is nonlinear anyway, the
+    `survey` has tables in place of the integers of its `Piecewise` blocks.
     """
 
     def __init__(self, survey: Survey, signals: Sequence[list[Signal]] = ()) -> None:
-        self.survey = survey
+        self._survey = survey
         self.rows = rows_of(survey.constraints)
         self.locate = Locator([port.time for port in survey.ports])
         graph = self._read()
@@ -60,10 +62,32 @@ class Equations:
         self.is_equality = np.array([row.is_equality for row in self.rows] + [False])
         self.kept = Kept()
 
+    @classmethod
+    def of(cls, survey: Survey, signals: Sequence[list[Signal]] = ()) -> "Equations":
+        """With tables if the model is nonlinear, unless it reads a variable within a Piecewise."""
+        as_written = cls(survey, signals)
+        if len(as_written.nonlinear_rows) == 0 or (tabled := with_tables(survey)) is survey:
+            return as_written
+        equations = cls(tabled, signals)
+        replaced = {id(curve.block) for curve in tabled.curves}
+        read = {id(variable.parent_block()) for variable in equations.layout.variables}
+        return as_written if replaced & read else equations
+
+    @property
+    def survey(self) -> Survey:
+        return self._survey
+
+    @survey.setter
+    def survey(self, found: Survey) -> None:
+        self._survey = self._as_read(found)
+
+    def _as_read(self, found: Survey) -> Survey:
+        return with_tables(found, self._survey.curves) if self._survey.curves else found
+
     def describes(self, survey: Survey) -> bool:
         """Whether the model still has this structure."""
         return (
-            self.survey.is_same(survey)
+            self.survey.is_same(self._as_read(survey))
             and are_identical(self._named_bodies, [named.args[0] for named in self._named])
             and self.layout.has_same_signals()
             and all(variable.fixed for variable in self.layout.fixed)
@@ -104,7 +128,7 @@ class Equations:
         return self.component(self.tape.uses(slot, slot + 1)[0][0])
 
     def _check_numbers(self, graph: Graph) -> None:
-        if not np.isnan(self.layout.numbers[-1]):  # they are sorted
+        if not np.isnan(self.layout.numbers[-1]):  # the single ones are sorted, and come last
             return
         node = graph.numbers.nodes[np.isnan(np.array(graph.numbers.objects, float)).argmax()]
         neighbour = graph.variable_beside(node)

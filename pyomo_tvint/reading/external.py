@@ -1,6 +1,7 @@
 """Pyomo's ``ExternalFunction`` with Python callbacks, detached from its model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from pyomo.core.expr.visitor import identify_variables
 from ..runtime.compiled import Floats
 
 _DIFFERENCE_STEP = 6e-6  # the cube root of the machine epsilon
+_ANSWERS_KEPT = 2**18  # the latest values, and as many gradients; each takes about 250 bytes
 
 
 class Number(NamedTuple):
@@ -41,7 +43,10 @@ def _placeholder(argument: Any) -> Any:
 
 
 class ExternalCallback:
-    """Calls the user's function with the types that Pyomo would give it; see `template_of`."""
+    """Calls the user's function with the types that Pyomo would give it; see `template_of`.
+
+    It asks once for each distinct argument. A copy has forgotten the answers.
+    """
 
     def __init__(self, component: Any, template: Sequence[Any]) -> None:
         self.name = component.name
@@ -52,7 +57,24 @@ class ExternalCallback:
         self._integers = [place for place in self._places if template[place].is_integer]
         self._fixed = [not isinstance(entry, Number) or entry.is_constant for entry in template]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_answers"}
+
+    @cached_property
+    def _answers(self) -> tuple[Callable[[bytes], float], Callable[[bytes], Floats]]:
+        remembering = lru_cache(_ANSWERS_KEPT)
+        return (
+            remembering(lambda key: self._ask_value(np.frombuffer(key))),
+            remembering(lambda key: self._ask_gradient(np.frombuffer(key))),
+        )
+
     def value(self, numbers: Floats) -> float:
+        return self._answers[0]((numbers + 0.0).tobytes())  # the sum turns -0.0 into 0.0
+
+    def gradient(self, numbers: Floats) -> Floats:
+        return self._answers[1]((numbers + 0.0).tobytes())
+
+    def _ask_value(self, numbers: Floats) -> float:
         arguments = self._arguments(numbers)
         try:
             result = self._both(arguments, 0, None)[0] if self._both else self._function(*arguments)
@@ -64,7 +86,7 @@ class ExternalCallback:
             return np.nan  # a table by level has nothing between the levels
         return np.nan if isinstance(result, complex) else result
 
-    def gradient(self, numbers: Floats) -> Floats:
+    def _ask_gradient(self, numbers: Floats) -> Floats:
         if not self._both and not self._gradient:
             slopes = [
                 0.0 if self._fixed[place] else self._difference_quotient(numbers, index)

@@ -50,7 +50,7 @@ def read_model(model: Any, tolerances: Tolerances) -> "Instance | LinearModel":
     if has_blocks(model):
         return Instance(model, tolerances)
     with PauseGC():
-        equations = Equations(survey(model, []))
+        equations = Equations.of(survey(model, []))
         if len(equations.nonlinear_rows) == 0:
             return LinearModel(equations, tolerances)
     return Instance(model, tolerances, equations)
@@ -86,7 +86,7 @@ def _equations_of(
         or not known.describes(found)
         or known.layout.signals[: len(signals)] != [*signals]
     ):
-        return Equations(found, signals)
+        return Equations.of(found, signals)
     known.survey = found
     return known
 
@@ -106,7 +106,7 @@ class Instance:
             if has_blocks(model):
                 self._read_blocks(model, tolerances)
             else:
-                self._read_plain(equations or Equations(survey(model, [])), tolerances)
+                self._read_plain(equations or Equations.of(survey(model, [])), tolerances)
             if len(self.equations.nonlinear_rows):
                 self._take_units()
             self._reduce()

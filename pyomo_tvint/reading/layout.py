@@ -30,6 +30,7 @@ class Layout:
     """The slots, in order: zero, controls, unknowns, parts of the penalties, inputs, numbers.
 
     `inputs` are the fixed variables and the parameters, whose values each solve reads anew.
+    The `numbers` begin with the arrays of the tables.
     `signals` has, for each port, the kinds of start and stop that the model uses.
     """
 
@@ -85,11 +86,13 @@ class Layout:
             place = PARTS * port_of[id(term.block)] + term.part
             self.slot_of_node[node] = self.variations.start + place
 
+        arrays = self._place_arrays(graph.arrays)
         numbers = np.array([2.0, *graph.numbers.objects], float)
-        self.numbers, index = np.unique(numbers, return_inverse=True)
+        numbers, index = np.unique(numbers, return_inverse=True)
         self.two = self.size + int(index[0])
         self.slot_of_node[graph.numbers.nodes] = self.size + index[1:]
-        self.size += len(self.numbers)
+        self.size += len(numbers)
+        self.numbers = np.concatenate([*arrays, numbers])
 
     def has_same_signals(self) -> bool:
         """Whether each `after` that is a Param still has its value."""
@@ -115,6 +118,16 @@ class Layout:
                 )
             self.timelines.append(Timeline(members, edges, slots))
             self.size += slots.size
+
+    def _place_arrays(self, leaves: Leaves) -> list[Floats]:
+        """An array's own slot says where its entries begin. Its length and the entries follow."""
+        slot_of, contents = {}, []
+        for array in _distinct(leaves):
+            slot_of[id(array)] = self.size
+            contents.append(np.append([self.size + 2, len(array.entries)], array.entries))
+            self.size += len(contents[-1])
+        self.slot_of_node[leaves.nodes] = [slot_of[id(array)] for array in leaves.objects]
+        return contents
 
     def _place(self, objects: list[Any], slot_of: dict[int, int]) -> slice:
         start, self.size = self.size, self.size + len(objects)

@@ -15,15 +15,18 @@ from pyomo.core.expr import relational_expr as relational
 from pyomo.core.expr.base import NPV_Mixin
 from pyomo.core.expr.numvalue import NonNumericValue
 
+from ..modelling.interpolant import Lookup, Table
 from ..modelling.signals import Switched
 from ..modelling.terms import BreaksRules, Functional, TotalVariation
 from ..runtime.compiled import Ints
 from ..tape import opcodes as op
 from ..tape.callbacks import Callback
 from .external import ExternalCallback, Number, template_of
+from .nodes import Array, Operation, Shared
+from .tables import TableArrays, lowered
 
 # What the pass must do with a node, if it is not to emit an opcode and go on to the arguments.
-_NUMBER, _VARIABLE, _PARAMETER, _VARIATION, _SIGNAL, _NAMED, _SPECIAL = range(-9, -2)
+_NUMBER, _VARIABLE, _PARAMETER, _VARIATION, _SIGNAL, _ARRAY, _NAMED, _SPECIAL = range(-10, -2)
 
 _LONGEST_TERM = 4  # summands; more of them are likely to belong to different times
 
@@ -38,13 +41,6 @@ _OPERATORS = {
     relational.EqualityExpression: op.EQUAL,
     relational.NotEqualExpression: op.NOT_EQUAL,
 }
-
-
-class Operation(NamedTuple):
-    """A node that is not in the model: what a Pyomo node stands for, or a constraint's residual."""
-
-    opcode: int
-    args: Sequence[Any]
 
 
 class Unsupported(Exception):
@@ -69,6 +65,7 @@ class Graph(NamedTuple):
     parameters: Leaves
     variations: Leaves
     signals: Leaves
+    arrays: Leaves
     named: list[Any]
     callbacks: list[Callback]
 
@@ -92,7 +89,7 @@ def read(roots: Sequence[Operation]) -> Graph:
     nodes: list[Any] = list(roots)
     kinds: list[int] = []
     counts: list[int] = []
-    kind_of: dict[type, int] = {Operation: _SPECIAL}
+    kind_of: dict[type, int] = {Operation: _SPECIAL, Shared: _NAMED, Array: _ARRAY}
     translate = _Translator()
     first_use: dict[int, int] = {}
     repeats: list[tuple[int, int]] = []
@@ -124,11 +121,11 @@ def read(roots: Sequence[Operation]) -> Graph:
     again, original = np.array(repeats, np.int64).reshape(-1, 2).T
     first[again], count[again] = first[original], 1
     leaves = []
-    for kind in (_NUMBER, _VARIABLE, _PARAMETER, _VARIATION, _SIGNAL):
+    for kind in (_NUMBER, _VARIABLE, _PARAMETER, _VARIATION, _SIGNAL, _ARRAY):
         places = np.flatnonzero(opcode == kind)
         leaves.append(Leaves(places, [nodes[place] for place in places.tolist()]))
         opcode[places] = op.LEAF
-    numbers, variables, parameters, variations, signals = leaves
+    numbers, variables, parameters, variations, signals, arrays = leaves
     for term in variations.objects:
         if term.is_substituted:
             name = term.block.name
@@ -136,7 +133,7 @@ def read(roots: Sequence[Operation]) -> Graph:
     for term in signals.objects:
         if term.is_substituted:
             raise Unsupported(f"{term} with other terms substituted for {term.block.name}.u")
-    named = [nodes[place] for place in first_use.values()]
+    named = [nodes[place] for place in first_use.values() if type(nodes[place]) is not Shared]
     return Graph(
         opcode,
         first,
@@ -146,6 +143,7 @@ def read(roots: Sequence[Operation]) -> Graph:
         parameters,
         variations,
         signals,
+        arrays,
         named,
         translate.callbacks,
     )
@@ -178,6 +176,7 @@ class _Translator:
     def __init__(self) -> None:
         self.callbacks: list[Callback] = []
         self._callback_index: dict[Any, int] = {}
+        self._arrays: dict[Table, TableArrays] = {}
 
     def __call__(self, node: Any) -> Operation:
         if isinstance(node, BreaksRules):  # every schedule that the methods try keeps to the rules
@@ -202,6 +201,10 @@ class _Translator:
                 Operation(op.LESS if strict else op.LESS_EQUAL, pair) for strict, pair in sides
             ]
             return Operation(op.MUL, tests)
+        if isinstance(node, Lookup):
+            if node.table not in self._arrays:
+                self._arrays[node.table] = TableArrays.of(node.table)
+            return lowered(node, self._arrays[node.table])
         if isinstance(node, Functional):
             key: Any = id(node.block), id(node.function.target)
             return Operation(self._opcode(key, node.callback()), args)

@@ -15,7 +15,7 @@ from ..modelling.cells import is_discretized
 from ..modelling.terms import BreaksRules
 from ..runtime.compiled import Floats, Ints
 from ..tape import opcodes as op
-from .reader import Operation
+from .nodes import Operation
 
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, pyo.SOSConstraint)
 _NAMES_SHOWN = 8  # about two lines of a message
@@ -68,6 +68,7 @@ class Survey:
     constraints: list[Any]
     ordered_sets: list[tuple[Any, int, list[Any]]]
     rules: Sequence[Any] = ()
+    curves: Sequence[Any] = ()  # the Piecewise blocks that are read as tables
 
     def __post_init__(self) -> None:
         self.sign = 1.0 if self.objective.is_minimizing() else -1.0

@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.compiled import Floats, Ints
 from ..runtime.lean import inner
 from ..tape import opcodes as op
-from ..tape.interpreter import forward
+from ..tape.interpreter import fetch, forward, piece
 from .stages import Stages
 
 LANES = 128  # the registers of a stage of some hundred instructions then stay in the cache
@@ -17,7 +17,8 @@ LANES = 128  # the registers of a stage of some hundred instructions then stay i
 class Registers(NamedTuple):
     """Row ``row_of[s]`` of `rows` holds slot s, while a stage runs; `slot_in` is the way back.
 
-    A rare instruction goes to the interpreter, as one `line` on three `scalars`.
+    A rare instruction goes to the interpreter, as one `line` on the first three `scalars`. The
+    others are the arrays of the model's tables, each in its own slots.
     """
 
     rows: Floats
@@ -33,7 +34,7 @@ class Registers(NamedTuple):
             rows,
             np.full(len(stages.constants), -1),
             slots,
-            np.empty(3),
+            np.append(np.empty(3), stages.arrays[3:]),
             np.array([[0, 0, 1, 2]], np.int32),
         )
 
@@ -73,6 +74,12 @@ def apply(
     elif opcode == op.SQRT:
         for lane in range(lanes):
             rows[out, lane] = math.sqrt(rows[a, lane])
+    elif opcode == op.PIECE:
+        for lane in range(lanes):
+            rows[out, lane] = piece(scalars, rows[a, lane], rows[b, 0])
+    elif opcode == op.FETCH:
+        for lane in range(lanes):
+            rows[out, lane] = fetch(scalars, rows[a, lane], rows[b, 0])
     else:
         line[0, op.OPCODE] = opcode
         for lane in range(lanes):

@@ -39,6 +39,8 @@ class Stages(NamedTuple):
         The slots that the blocks solve for, and where those of each line of `code` begin.
     registers
         The most slots that one stage touches.
+    arrays
+        The old slots, up to the last that a table's array fills.
     """
 
     starts: Ints
@@ -56,6 +58,7 @@ class Stages(NamedTuple):
     unknowns: Ints
     unknowns_from: Ints
     registers: int
+    arrays: Floats
 
     @property
     def widest_state(self) -> int:
@@ -155,6 +158,7 @@ def _cut(
 ) -> Stages | None:
     """`lines` and `slots`, in order, include all that depend on the part's controls."""
     (controls, constraints, prices), (block_at, stage, weight, read_until) = part, marks
+    arrays = values[: _end_of_arrays(program.code[lines], values)]
     lines = lines[marks.trace(program, lines, values, controls, constraints.slot)]
     cells, varying = len(controls), slots[stage[slots] >= 0]
     lifetime = (read_until[varying] - stage[varying]).clip(0)
@@ -200,7 +204,13 @@ def _cut(
         unknowns=unknowns,
         unknowns_from=unknowns_from,
         registers=int(per_stage.max()) + controls.shape[1],
+        arrays=arrays,
     )
+
+
+def _end_of_arrays(code: Ints, values: Floats) -> int:
+    firsts = values[code[np.isin(code[:, op.OPCODE], (op.PIECE, op.FETCH)), op.B]].astype(np.int64)
+    return int(np.max(firsts + values[firsts - 1], initial=0))
 
 
 @in_place

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..runtime.compiled import Floats, Ints
-from ..runtime.lean import in_place, inner
+from ..runtime.lean import in_place, inlined, inner
 from . import callbacks
 from . import opcodes as op
 
@@ -27,8 +27,10 @@ def forward(code: Ints, start: int, stop: int, values: Floats, handle: int) -> N
             result = a / b
         elif opcode <= op.COPY:
             result = -a if opcode == op.NEG else a
-        elif opcode < op.CALL:
+        elif opcode < op.PIECE:
             result = _value(opcode, a, b)
+        elif opcode < op.CALL:
+            result = piece(values, a, b) if opcode == op.PIECE else fetch(values, a, b)
         else:
             result = callbacks.call(
                 handle, opcode - op.CALL, values, code[line, op.A], code[line, op.OUT]
@@ -73,6 +75,23 @@ def reverse(
             sink[b] += weight * by_b if math.isfinite(by_b) else 0.0
         else:
             callbacks.add_gradient(handle, opcode - op.CALL, values, int(a), int(out), weight, sink)
+
+
+@inlined
+def piece(values: Floats, x: float, array: float) -> float:
+    """By bisection, without a branch that the processor could mispredict."""
+    first = np.int64(array)
+    place, length = first, np.int64(values[first - 1])
+    while length > 1:
+        half = length >> 1
+        place += half * (values[np.uint64(place + half - 1)] <= x)
+        length -= half
+    return float(place - first + (values[np.uint64(place)] <= x))
+
+
+@inlined
+def fetch(values: Floats, index: float, array: float) -> float:
+    return values[np.uint64(array + index)] if 0 <= array + index < len(values) else math.nan
 
 
 @inner
@@ -174,4 +193,4 @@ def _partials(opcode: int, a: float, b: float, result: float) -> tuple[float, fl
         return 1.0 / math.sqrt(a * a - 1.0), 0.0
     if opcode == op.ATANH:
         return 1.0 / (1.0 - a * a), 0.0
-    return 0.0, 0.0  # comparisons
+    return 0.0, 0.0  # comparisons, and what is constant on a piece of a table

@@ -14,8 +14,11 @@ LESS, LESS_EQUAL, EQUAL, NOT_EQUAL = range(11, 15)
 KEEP, DROP = range(15, 17)
 ABS, EXP, LOG, LOG10, SQRT, SIN, COS, TAN = range(17, 25)
 SINH, COSH, TANH, ASIN, ACOS, ATAN, ASINH, ACOSH, ATANH = range(25, 34)
+# For these two, b holds the number of the slot at which an array begins, and the slot before that
+# has its length. PIECE counts the entries that are at most a, and FETCH is the entry number a.
+PIECE, FETCH = range(34, 36)
 # CALL + k applies Python callback k to the slots from a up to out.
-CALL = 34
+CALL = 36
 
 FUNCTIONS = {
     "abs": ABS,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.compiled import Ints
+from ..runtime.compiled import Floats, Ints
 from ..runtime.lean import in_place, inner
 from . import opcodes as op
 
@@ -35,6 +35,12 @@ class Tape(NamedTuple):
         operands = self.code[:, op.A : op.OUT]
         lines, sides = np.nonzero((operands >= first) & (operands < stop))
         return np.searchsorted(self.starts, lines, "right") - 1, operands[lines, sides]
+
+
+def array_at(values: Floats, slot: int) -> Floats:
+    """The entries of the array that `slot` stands for, as an operand of `PIECE` or `FETCH`."""
+    first = int(values[slot])
+    return values[first : first + int(values[first - 1])]
 
 
 def emit(

@@ -10,7 +10,7 @@ _WIDE = 64
 _LINEAR = op.ADD, op.SUB, op.NEG, op.COPY
 # These have no curvature of their own, but hand on that of a later instruction.
 _PIECEWISE_LINEAR = op.ABS, op.MIN, op.MAX
-_COMPARISONS = op.LESS, op.LESS_EQUAL, op.EQUAL, op.NOT_EQUAL
+_STEPS = op.LESS, op.LESS_EQUAL, op.EQUAL, op.NOT_EQUAL, op.PIECE, op.FETCH
 _NONE: frozenset[int] = frozenset()
 
 
@@ -26,7 +26,7 @@ def wide_terms(code: Ints, slots: int, variables: slice) -> Ints:
     varies[variables] = [True] * (variables.stop - variables.start)
     lines = code.tolist()
     for opcode, a, b, out in lines:
-        varies[out] = (varies[a] or varies[b]) and opcode not in _COMPARISONS
+        varies[out] = (varies[a] or varies[b]) and opcode not in _STEPS
 
     # How often each slot is read on the way to a curved instruction.
     reads, curved = [0] * slots, set()

@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from support import priced, solve
 
 from pyomo_tvint import TVControl
 
@@ -81,3 +82,19 @@ def test_a_mistake_in_the_callback_is_not_hidden():
 def test_numbers_of_any_type(number):
     m = plant()
     assert schedule(m, lambda t: (number(2) * m.c.u[t] - 2 * DEMAND[t]) ** number(2)) == DEMAND
+
+
+def test_a_solve_asks_once_for_each_argument():
+    m, asked, table = priced([-1, 2, -3, 1], levels=[0, 1, 2], beta=0.1), [], [0.0, 1.0, 1.5]
+
+    def look_up(level):
+        asked.append(level)
+        return float(np.interp(level, [0, 1, 2], table))
+
+    m.f = pyo.ExternalFunction(look_up)
+    m.cost.set_value(m.cost.expr + sum(m.f(u) for u in m.c.u.values()))
+    for table[2], expected in (1.5, -5 + 0.6), (9.0, -2 + 0.2):  # and the next solve asks again
+        asked.clear()
+        found = solve(m).extra_info.J
+        assert found == pytest.approx(expected)
+        assert len(asked) == len(set(asked))
