@@ -14,14 +14,15 @@ from scipy import sparse
 
 from ..continuous.linear_program import LinearProgram
 from ..continuous.transcription import Transcription
+from ..methods.structure.graph import TooWide
 from ..methods.structure.implied_integers import implied_integers
 from ..methods.structure.plant import grouped
+from ..methods.structure.rules import Compiled, StatedRows, compile_rows
 from ..methods.structure.stages import spans_of
 from ..problem.control import Control
 from ..runtime.compiled import Bools, Floats, Ints
 from ..subproblem.rules.forms import BROKEN
 from ..subproblem.rules.graph import LevelGraph, distinct_rows
-from ..subproblem.rules.rows import Compiled, StatedRows, System, TooWideError, compile_rows
 from ..tape import opcodes as op
 from .data import Data
 from .diagnosis import Neutral
@@ -181,9 +182,9 @@ class Units:
             try:
                 if is_wanted:
                     yield self._unit(own, own_rows)
-            except TooWideError as error:
-                if error.row != _NONE:
-                    yield from self._units(own, self._unlike(own_rows, error.row))
+            except TooWide as error:
+                for culprit in error.rows:
+                    yield from self._units(own, self._unlike(own_rows, own_rows[culprit]))
 
     def _is_implied(self, number: int) -> bool:
         columns = self._series[number].columns
@@ -245,19 +246,21 @@ class Units:
 
     def _unit(self, members: list[int], rows: Ints) -> Unit:
         equations, lead = self._data.equations, self._series[members[0]]
-        members = sorted(members, key=lambda member: self._rank(member, rows))
+        # A block comes first, and last come the series that only follow the others.
+        members = sorted(
+            members, key=lambda m: (self._series[m].place is None, m not in self._acting)
+        )
         series = [self._series[member] for member in members]
         given = None if lead.place is None else self._controls[lead.place]
         columns = np.hstack([each.columns for each in series])
-        system, origin = self._system(members, given, columns, rows)
+        program = self._own_program(series, columns, rows)
         parents = (equations.component(row).parent_component() for row in self._origin[rows])
         names = [parent.name for parent in {id(parent): parent for parent in parents}.values()]
-        try:
-            compiled = compile_rows(system, names or [lead.name])
-        except TooWideError as error:
-            raise TooWideError(_NONE if error.row == _NONE else origin[error.row]) from None
+        width = 0 if given is None else given.levels.shape[1]
+        is_optional = [False] * width + [*map(self._is_implied, members[given is not None :])]
+        compiled = compile_rows(program, given, np.array(is_optional), names or [lead.name])
 
-        width, costs = system.table.shape[1], np.append(self._program.cost, 0.0)[columns]
+        costs = np.append(self._program.cost, 0.0)[columns]
         by_column = [series[0]] * width + series[given is not None :]
         order: Ints = np.arange(len(compiled.shown))
         if given is None:
@@ -268,59 +271,42 @@ class Units:
         control, graph = _widened(given, compiled, costs[:, shown].mean(axis=0))
         kept = np.append(np.arange(width), shown)
         is_left_out = ~np.isin(np.arange(columns.shape[1]), kept)
-        reads_left_out = system.matrix[:, np.tile(is_left_out, len(columns))].getnnz(axis=1) > 0
+        reads_left_out = program.matrix[:, np.tile(is_left_out, len(columns))].getnnz(axis=1) > 0
         if graph is not None and not reads_left_out.any():
             places = (np.arange(len(columns))[:, None] * columns.shape[1] + kept).ravel()
-            stated = StatedRows(system.matrix[:, places], system.limit, control.levels)
+            matrix, is_equality = program.matrix[:, places], np.isfinite(program.row_lower)
+            sides = sparse.vstack([matrix, -matrix[is_equality]], "csr")
+            limits = np.append(program.row_upper, -program.row_lower[is_equality])
+            stated = StatedRows(sides, limits, control.levels)
             graph = replace(graph, wording=(stated,))
         further = tuple(self._by_cell(columns[:, column]) for column in shown)
         port = lead.frame._replace(further=further)
         if lead.place is None:
             port = port._replace(block=None, variables=[], width=0, label=given.name)
         control = control if graph is None else control.obeying(graph)
-        return Unit(lead.place, port, control, self._origin[np.unique(origin[~reads_left_out])])
+        return Unit(lead.place, port, control, self._origin[rows[~reads_left_out]])
 
-    def _rank(self, member: int, rows: Ints) -> tuple[bool, bool, bool]:
-        """A block comes first, and last come the series that only follow the others."""
-        series = self._series[member]
-        columns = series.columns[series.columns != _NONE]
-        holders = self._holding[:, columns].indices
-        may_follow = np.all(self._program.cost[columns] >= 0) and np.isin(holders, rows).all()
-        return series.place is None, bool(may_follow), member not in self._acting
-
-    def _system(
-        self, members: list[int], given: Control | None, columns: Ints, rows: Ints
-    ) -> tuple[System, Ints]:
-        """With an equality as two rows, and the row that each row came from."""
-        program, is_gap = self._program, columns == _NONE
-        table = np.zeros((1, 0), np.int64) if given is None else given.levels
-        others = members[given is not None :]
-        held = np.zeros(columns.shape)
-        for place, member in enumerate(others, table.shape[1]):
-            held[:, place] = self._series[member].held
-        own = program.matrix[rows][:, columns.ravel()] @ sparse.diags(1.0 * ~is_gap.ravel())
-        own.eliminate_zeros()
-        (equalities,) = np.isfinite(program.row_lower[rows]).nonzero()
-        matrix = sparse.vstack([own, -own[equalities]], "csr").sorted_indices()
-
-        # Lowering such a column costs nothing, and can break only rows that it is the last of.
-        holders = self._holding[:, columns.ravel()].tocoo()
-        last = np.full(len(self._origin), _NONE)
-        last[rows] = matrix.indices[matrix.indptr[1 : len(rows) + 1] - 1]
-        stays_low = program.cost[columns] >= 0
-        stays_low.flat[holders.col[last[holders.row] != holders.col]] = False
-        allowed = None if given is None else given.allowed
-        system = System(
-            matrix,
-            np.append(program.row_upper[rows], -program.row_lower[rows[equalities]]),
-            table,
-            np.ones((len(columns), len(table)), bool) if allowed is None else allowed,
-            np.where(is_gap, held, np.ceil(program.lower[columns] - 1e-9)),
-            np.where(is_gap, held, np.floor(program.upper[columns] + 1e-9)),
-            stays_low,
-            np.array([False] * table.shape[1] + list(map(self._is_implied, others))),
+    def _own_program(self, series: list[_Series], columns: Ints, rows: Ints) -> LinearProgram:
+        """The `rows` on the `columns` of the `series`. What other rows hold up costs -1."""
+        program, flat = self._program, columns.ravel()
+        held = np.hstack(
+            [np.broadcast_to(s.held[:, None], s.columns.shape) for s in series]
+        ).ravel()
+        is_gap, cost = flat == _NONE, program.cost[flat]
+        matrix = program.matrix[rows][:, flat] @ sparse.diags(1.0 * ~is_gap)
+        matrix.eliminate_zeros()
+        holders = self._holding[:, flat].tocoo()
+        cost[holders.col[~np.isin(holders.row, rows)]] = -1.0
+        return LinearProgram(
+            cost=cost,
+            offset=0.0,
+            lower=np.where(is_gap, held, program.lower[flat]),
+            upper=np.where(is_gap, held, program.upper[flat]),
+            is_integer=np.ones(len(flat), bool),
+            matrix=matrix.sorted_indices(),
+            row_lower=program.row_lower[rows],
+            row_upper=program.row_upper[rows],
         )
-        return system, np.append(rows, rows[equalities])
 
     def _by_cell(self, columns: Ints) -> dict[int, Any]:
         variables, first = self._data.variables, self._whole.controls

@@ -9,9 +9,11 @@ from scipy import sparse
 
 from benchmarks.forms import FORMS, build
 from pyomo_tvint import ModelError, TVControl, check_optimality, to_frame
+from pyomo_tvint.continuous.linear_program import LinearProgram
+from pyomo_tvint.methods.structure.rules import compile_rows
+from pyomo_tvint.problem.control import Control
 from pyomo_tvint.reading.instance import Instance
 from pyomo_tvint.solvers.options import Options
-from pyomo_tvint.subproblem.rules.rows import System, compile_rows
 
 CELLS = 5
 
@@ -69,11 +71,15 @@ def test_the_graph_accepts_exactly_the_schedules_that_the_rows_accept(seed):
     ]
     points = np.array(list(product(*choices))).reshape(-1, 2 * CELLS)
     matrix, limit = random_rows(random, 2, points)
-    never = np.zeros((CELLS, 2), bool)
-    system = System(sparse.csr_matrix(matrix), limit, table, allowed, lower, upper, never, never[0])
-    labels, _, graph = compile_rows(system, ["rows"])
+    is_equality = random.random(len(limit)) < 0.05
+    floor, ones = np.where(is_equality, limit, -np.inf), np.ones(2 * CELLS)
+    bounds = 1.0 * lower.ravel(), 1.0 * upper.ravel()
+    program = LinearProgram(-ones, 0.0, *bounds, ones > 0, sparse.csr_matrix(matrix), floor, limit)
+    control = Control("unit", table, 0.0, allowed=allowed)
+    labels, _, graph = compile_rows(program, control, np.zeros(2, bool), ["rows"])
     values = np.column_stack([table[labels[:, 0]], labels[:, 1:]]).tolist()
-    is_solution = (points @ matrix.T <= limit + 1e-9).all(axis=1)
+    sums = points @ matrix.T
+    is_solution = ((floor - 1e-9 <= sums) & (sums <= limit + 1e-9)).all(axis=1)
     assert accepted(graph, values) == set(map(tuple, points[is_solution].tolist()))
 
 

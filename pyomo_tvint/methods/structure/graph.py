@@ -55,8 +55,19 @@ class Graph(NamedTuple):
     shifts: Floats
 
 
+class TooWide(Unsuited):
+    """The graph would be too large. The row that is named, if any, takes the most values in it."""
+
+    def __init__(self, *rows: int) -> None:
+        reason = "its controls and other integers have too many joint states"
+        super().__init__(reason + ", above all for {}" * len(rows), *rows)
+
+
 class Controls(NamedTuple):
-    """All controls in padded tables. The last row of a control's `jumps` is for the first cell."""
+    """All controls in padded tables. The last row of a control's `jumps` is for the first cell.
+
+    Unless they have costs or rules, and so `has_memory`, no node need recall their levels.
+    """
 
     rules: Rules
     sizes: Ints
@@ -64,6 +75,7 @@ class Controls(NamedTuple):
     levels: Floats
     jumps: Floats
     allowed: Bools
+    has_memory: bool = True
 
     @classmethod
     def of(cls, controls: Sequence[Control], rules: Sequence[Switching], cells: int) -> "Controls":
@@ -98,8 +110,14 @@ class _Rows(NamedTuple):
     is_opened: Bools
 
 
-def graph_of(stages: Stages, controls: Controls, most: float, check: Callable[[], None]) -> Graph:
-    """Refuse if it would take more than about `most` trials of a value."""
+def graph_of(
+    stages: Stages,
+    controls: Controls,
+    most: float,
+    check: Callable[[], None],
+    widest: float = np.inf,
+) -> Graph:
+    """Refuse if it takes more than about `most` trials of a value, or the `widest` many nodes."""
     cells, rows = len(stages.starts) - 1, len(stages.row_lower)
     least, most_of_rest, saved = np.zeros((3, len(stages.by_row.values)))
     sums, low, high = np.zeros((3, rows))
@@ -116,11 +134,22 @@ def graph_of(stages: Stages, controls: Controls, most: float, check: Callable[[]
     while cell < cells:
         check()
         graph, keys, open_rows, cell, trials = _unfold(
-            stages, controls, work, graph, keys, open_rows, cell, trials, most
+            stages, controls, work, graph, keys, open_rows, cell, trials, most, float(widest)
         )
-        if trials > most:
-            raise Unsuited("its controls and other integers have too many joint states")
+        nodes, count = starts[cell + 1, NODES] - starts[cell, NODES], len(controls.sizes)
+        if trials > most or nodes > widest:
+            width = count + len(open_rows)
+            raise _too_wide(
+                keys[: nodes * width].reshape(nodes, width), stages.row_origin[open_rows]
+            )
     return graph
+
+
+def _too_wide(keys: Floats, rows: Ints) -> TooWide:
+    """The `keys` of the nodes at one edge end with the sums of the `rows`."""
+    values = np.array([len(np.unique(each)) for each in keys.T], int)
+    place = int(values.argmax()) - len(values) + len(rows) if values.max(initial=0) > 1 else -1
+    return TooWide(int(rows[place])) if place >= 0 and rows[place] >= 0 else TooWide()
 
 
 @in_place
@@ -152,6 +181,7 @@ def _unfold(
     cell: int,
     trials: float,
     most: float,
+    widest: float,
 ) -> tuple[Graph, Floats, Ints, int, float]:
     """Add some layers from `cell` on. `keys` has each node's states and sums in the `open_rows`."""
     starts, first_arc, target, case, jump, choices, shifts = graph
@@ -170,6 +200,8 @@ def _unfold(
         cases, case_table = 0, np.zeros(16, np.int64)
         choice, last = np.empty(size, np.int64), np.empty(size, np.int64)
         states, filled, before = np.empty(count), starts[cell, CHOICES], trials
+        if nodes > widest:
+            break
         first_arc = _with_room(first_arc, starts[cell + 1, NODES] + 1)
         for node in range(nodes):
             first_arc[starts[cell, NODES] + node] = arcs
@@ -201,6 +233,8 @@ def _unfold(
                     node_table = _rehashed(new_keys, width, new_nodes)
                 if 2 * cases >= len(case_table):
                     case_table = _rehashed(own_shifts, lp_rows, cases)
+                for control in range(0 if controls.has_memory else count):
+                    states[control] = 0.0
                 _remember(stages, work, following, states, new_keys[new_nodes * width :])
                 target[arcs] = _index(node_table, new_keys, width, new_nodes)
                 for row in range(lp_rows):

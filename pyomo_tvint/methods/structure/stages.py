@@ -64,12 +64,18 @@ class Stages(NamedTuple):
 
 
 def stages_of(
-    program: LinearProgram, cell_of: Ints, places: Ints, is_repriced: Bools, is_open: Bools
+    program: LinearProgram,
+    cell_of: Ints,
+    places: Ints,
+    is_repriced: Bools,
+    is_open: Bools,
+    stores_sums: bool = True,
 ) -> Stages:
     """Of a presolved program, whose controls have the columns `places` by cell.
 
     The costs of the columns that are `is_repriced` may change later, and so may the upper limits of
-    the rows that are `is_open`, each of which must lie in one cell.
+    the rows that are `is_open`, each of which must lie in one cell. If it `stores_sums`, a long sum
+    of integers is the store where nothing else is.
     """
     cells, (rows, columns) = len(places), program.matrix.shape
     row = np.repeat(np.arange(rows), np.diff(program.matrix.indptr))
@@ -78,7 +84,8 @@ def stages_of(
     column = column.astype(np.int64)
     first, last = spans_of(row, cell_of[column], rows)
     is_continuous = ~program.is_integer[column]
-    is_continuous |= sums_to_store(row, column, value, (first, last), is_continuous)[row]
+    if stores_sums:
+        is_continuous |= sums_to_store(row, column, value, (first, last), is_continuous)[row]
 
     order = np.argsort(cell_of[column], kind="stable")
     row, column, value, is_continuous = (a[order] for a in (row, column, value, is_continuous))
@@ -138,7 +145,8 @@ def _numbered(
     is_follower[column[holds_up & (is_mixed[row] | (row_cell[row] > column_cell[column]))]] = False
     kind = np.where(whole.is_integer, np.where(is_follower, _FOLLOWER, _INTEGER), _CONTINUOUS)
     kind[places], kind[columns - cells - 1 :] = _CONTROL, _STORE
-    place = np.zeros(columns, np.int64)
+    # Integers with few values go first: a status often settles a counter, which need not be tried.
+    place = np.where(kind == _INTEGER, whole.upper - whole.lower, 0.0)
     place[places] = np.arange(places.shape[1])
     taken = np.flatnonzero((whole.lower < whole.upper) | (kind == _CONTROL) | (kind == _STORE))
     keys = (column_cell * (_STORE + 1) + kind)[taken]
