@@ -17,7 +17,7 @@ from ...runtime.status import Stop
 from ...subproblem import Limits
 from ..structure.implied_integers import implied_integers
 from ..structure.plant import Part, Plant, independent_parts, split
-from ..structure.scalar import scalar_of
+from ..structure.scalar import in_terms_of, scalar_of
 from ..structure.stages import Infeasible, Unsuited
 from .proof import CLOSED_GAP, Proof
 
@@ -127,6 +127,8 @@ def _attempts(plant: Plant, limits: Limits, clock: Clock) -> Iterator[Callable[[
         clock.check()
         if (scalar := scalar_of(reading)) is not None:
             yield partial(Proof, reading, scalar, limits, clock)
+            if (tied := in_terms_of(reading, scalar.column)) and (scalar := scalar_of(tied)):
+                yield partial(Proof, tied, scalar, limits, clock)
 
 
 def _readings(plant: Plant) -> Iterable[Plant]:

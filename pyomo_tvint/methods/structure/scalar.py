@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from ...runtime.compiled import Floats, Ints
 from .plant import Plant
 from .stages import spans_of
+
+_ROUNDING = 1e-14  # of terms that cancel
 
 
 class Scalar(NamedTuple):
@@ -57,3 +60,58 @@ def scalar_of(plant: Plant) -> Scalar | None:
     latest = spans_of(row[is_other], plant.cell_of[column[is_other]], rows)[1]
     relaxed = plant._replace(program=split, cell_of=np.append(plant.cell_of, latest[row[own]]))
     return Scalar(relaxed, chosen, row[own], matrix.data[own])
+
+
+def in_terms_of(plant: Plant, scalar: int) -> Plant | None:
+    """The same plant, whose rows read the `scalar` in place of the columns that it determines.
+
+    Those are tied to it by equations of two terms, as a store's first level or its power may be to
+    its size. Each keeps the equation that gives its value, and lends the scalar its bounds. None
+    if there is no such column.
+    """
+    program, matrix = plant.program, plant.program.matrix
+    rows, columns = matrix.shape
+    (ties,) = ((np.diff(matrix.indptr) == 2) & (program.row_lower == program.row_upper)).nonzero()
+    places = matrix.indptr[ties, None] + [0, 1]
+    ends, entries = matrix.indices[places], matrix.data[places]
+    is_usable = ((~program.is_integer[ends] | (ends == scalar)) & (entries != 0)).all(axis=1)
+    ties, ends, entries = ties[is_usable], ends[is_usable], entries[is_usable]
+    links = sparse.csr_matrix((np.ones(len(ties)), ends.T), (columns, columns))
+    order, parent_of = csgraph.breadth_first_order(links, scalar, directed=False)
+    if len(order) == 1:
+        return None
+
+    # Each column in `order` is ``slope * scalar + constant``, by the row that `defines` it.
+    slope, constant, defines = np.zeros(columns), np.zeros(columns), np.full(rows, -1)
+    slope[scalar], tie_of = 1.0, {}
+    for side in (0, 1):
+        for tie in np.flatnonzero(parent_of[ends[:, side]] == ends[:, 1 - side]).tolist():
+            tie_of[ends[tie, side]] = ties[tie], entries[tie, side], entries[tie, 1 - side]
+    for column in order[1:].tolist():
+        (row, own, other), parent = tie_of[column], parent_of[column]
+        slope[column], defines[row] = -other * slope[parent] / own, column
+        constant[column] = (program.row_upper[row] - other * constant[parent]) / own
+
+    row, column, value = sparse.find(matrix)
+    is_replaced = np.isin(column, order) & (defines[row] != column)
+    held = np.bincount(row, value * constant[column] * is_replaced, rows)
+    terms = (value * slope[column])[is_replaced]
+    total, size = (np.bincount(row[is_replaced], each, rows) for each in (terms, np.abs(terms)))
+    (readers,) = (np.abs(total) > _ROUNDING * size).nonzero()
+    positions = (
+        np.append(row[~is_replaced], readers),
+        np.append(column[~is_replaced], np.full(len(readers), scalar)),
+    )
+    values = np.append(value[~is_replaced], total[readers])
+    tied, lower, upper = order[slope[order] != 0], program.lower.copy(), program.upper.copy()
+    reach = np.sort((np.array([lower, upper])[:, tied] - constant[tied]) / slope[tied], axis=0)
+    if reach[0].max() < reach[1].min():  # bounds that meet or cross are for presolve to judge
+        lower[scalar], upper[scalar] = reach[0].max(), reach[1].min()
+    rewritten = program._replace(
+        lower=lower,
+        upper=upper,
+        matrix=sparse.csr_matrix((values, positions), matrix.shape),
+        row_lower=program.row_lower - held,
+        row_upper=program.row_upper - held,
+    )
+    return plant._replace(program=rewritten)
