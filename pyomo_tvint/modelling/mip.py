@@ -1,15 +1,13 @@
 """``TransformationFactory("tvint.mip")``: the controls as plain variables and linear rows."""
 
-from collections.abc import Container, Iterator
-from enum import Enum, auto
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import LinearExpression, ProductExpression
+from pyomo.core.expr.numeric_expr import LinearExpression
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor, replace_expressions
-from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from ..errors import ModelError
@@ -27,14 +25,6 @@ from .signals import Switched, signals_of, with_clock
 from .terms import BreaksRules, Functional, ScheduleTerm, TotalVariation
 
 _FEW_LEVELS = 4  # an arc for each pair of these costs little
-
-
-class _Variation(Enum):
-    """What the model does with a control's `tv`. The less, the smaller its form can be."""
-
-    UNUSED = auto()
-    MINIMIZED = auto()
-    EXACT = auto()
 
 
 class _Stretch(NamedTuple):
@@ -59,24 +49,17 @@ class MipTransformation(pyo.Transformation):
         if hasattr(model, "component_scaling_factor_map"):
             raise ModelError(f"{model.name} is scaled. Apply tvint.mip before core.scale_model.")
         blocks = [block for block in controls_of(model, False) if block.component("mip") is None]
-        # With beta=0 alone a penalty is the product 0 * tv, which needs no form of tv.
-        forms: dict[int, Any] = {
-            id(block.penalty.expr): 0 for block in blocks if _is_zero(block.penalty.expr)
-        }
         lookups: dict[int, tuple[Lookup, Any]] = {}
-        uses = list(_uses(model, blocks, forms, lookups))
+        uses = list(_uses(model, blocks, lookups))
         if not lookups:
             controls_of(model)  # it refuses a model that has nothing to rewrite
         terms_of: dict[int, list[Any]] = {id(block): [] for block in blocks}
         for _, terms in uses:
             for term in terms:
                 terms_of.get(id(term.block), []).append(term)
-        needs = _needs(uses, [block for block in blocks if len(block.levels) > _FEW_LEVELS], forms)
         # Whatever is refused is refused here, before the model changes.
-        writers = [
-            _Writer(block, terms_of[id(block)], needs.get(id(block), _Variation.EXACT))
-            for block in blocks
-        ]
+        writers = [_Writer(block, terms_of[id(block)]) for block in blocks]
+        forms: dict[int, Any] = {}
         polylines = [polyline_of(*use) for use in lookups.values()]
         for writer in writers:
             forms |= writer.write()
@@ -87,16 +70,10 @@ class MipTransformation(pyo.Transformation):
             )
 
 
-def _is_zero(penalty: Any) -> bool:
-    return (
-        type(penalty) is ProductExpression and not is_pyomo(penalty.arg(0)) and not penalty.arg(0)
-    )
-
-
 def _uses(
-    model: Any, blocks: list[TVControlData], zeros: Container[int], lookups: dict[int, Any]
+    model: Any, blocks: list[TVControlData], lookups: dict[int, Any]
 ) -> Iterator[tuple[Any, list[ScheduleTerm]]]:
-    """The user's components that have terms of controls, `zeros` or tables, and those terms.
+    """The user's components that have terms of controls or tables, and those terms.
 
     `lookups` gains the uses of tables that a solver would see, each with a component that has it.
     """
@@ -105,7 +82,7 @@ def _uses(
     def note(node: Any) -> Any:
         if type(node) is Lookup:
             found.append(node)
-        if not isinstance(node, ScheduleTerm) and id(node) not in zeros:
+        if not isinstance(node, ScheduleTerm):
             return None
         found.append(node)
         return (), None
@@ -130,41 +107,10 @@ def _uses(
             yield component, [term for term in found if isinstance(term, ScheduleTerm)]
 
 
-def _needs(
-    uses: list[tuple[Any, list[ScheduleTerm]]], blocks: list[TVControlData], zeros: dict[int, Any]
-) -> dict[int, _Variation]:
-    """By the id of each of `blocks`, from the weight of its `tv` wherever that stands."""
-    needs = {id(block): _Variation.UNUSED for block in blocks}
-    for component, terms in uses:
-        sums = [t for t in terms if type(t) is TotalVariation and id(t.block) in needs]
-        if not sums or component.ctype not in (pyo.Objective, pyo.Constraint):
-            continue
-        is_paid = _are_paid(component, terms, zeros) if component.ctype is pyo.Objective else {}
-        for term in sums:
-            is_enough = is_paid.get(id(term)) and needs[id(term.block)] is not _Variation.EXACT
-            needs[id(term.block)] = _Variation.MINIMIZED if is_enough else _Variation.EXACT
-    return needs
-
-
-def _are_paid(objective: Any, terms: list[ScheduleTerm], zeros: dict[int, Any]) -> dict[int, bool]:
-    """By the id of a term, whether it is linear in the objective and makes that worse."""
-    stand_ins = pyo.Var(list({id(term): None for term in terms}))
-    stand_ins.construct()
-    body = replace_expressions(objective.expr, zeros | dict(stand_ins.items()))
-    form = generate_standard_repn(body, compute_values=False, quadratic=False)
-    weights = [*zip(form.linear_vars, form.linear_coefs, strict=True)]
-    weights += [(variable, 0) for variable in form.nonlinear_vars]
-    return {
-        variable.index(): (pyo.value(weight, exception=False) or 0) * objective.sense > 0
-        for variable, weight in weights
-        if variable.parent_component() is stand_ins
-    }
-
-
 class _Writer:
     """One control in the three-binary form: its level, its starts and its stops."""
 
-    def __init__(self, block: TVControlData, terms: list[ScheduleTerm], need: _Variation) -> None:
+    def __init__(self, block: TVControlData, terms: list[ScheduleTerm]) -> None:
         self._block, self._terms, self._cells = block, terms, cells_of(block.time)
         self._switched = [term for term in terms if isinstance(term, Switched)]
         self._meanings = signals_of(self._switched)
@@ -176,12 +122,15 @@ class _Writer:
         rules: list[LinearRule] = [*keyword_rules(control, grid)]
         rules += [control.start_limit] if control.start_limit else []
 
-        network = Network.of(self._price_codes(need is _Variation.EXACT), [*rules, *flags])
+        network = Network.of(self._price_codes(with_distance=False), [*rules, *flags])
+        # The flow is the tighter form of `tv`. Differences pay if they save many arcs or binaries.
+        (size, width), is_free = control.levels.shape, not (is_pyomo(block.beta) or block.beta)
+        is_shorter = is_free or len(_stretches(control.levels, network.class_of)) < size
+        self._by_differences = size > _FEW_LEVELS and width == 1 and is_shorter
+        if not self._by_differences:
+            network = Network.of(self._price_codes(with_distance=True), [*rules, *flags])
         self._stretches = _stretches(control.levels, network.class_of)
-        if need is _Variation.MINIMIZED and len(self._stretches) == len(control.levels):
-            need = _Variation.EXACT  # the flow is tighter, and here no binary is saved
-            network = Network.of(self._price_codes(True), [*rules, *flags])
-        self._need, count = need, len(self._stretches)
+        count = len(self._stretches)
         weights = np.eye(count + len(flags), dtype=np.int64)[count:]
         rules += [flag._replace(weights=own) for flag, own in zip(flags, weights, strict=True)]
         classes = [network.class_of[stretch.first] for stretch in self._stretches]
@@ -224,17 +173,17 @@ class _Writer:
         flow = list(mip.flow.values())
         self._write_rules(mip, [v for cell in cells for v in chosen[cell] + signal[cell]] + flow)
 
-        if self._need is _Variation.EXACT:
+        if self._by_differences:
+            block.tv.set_value(self._variation_by_differences(mip))
+        else:
             distances = self._control.distance[tuple(arcs.T)]
             block.tv.set_value(_linear(np.tile(distances, len(cells)), flow))
-        elif self._need is _Variation.MINIMIZED:
-            block.tv.set_value(self._variation_by_differences(mip))
         paid = sum(
             _coefficient(self._costs[arc]) * sum(flow[place :: len(arcs)])
             for place, arc in enumerate(map(tuple, arcs.tolist()))
             if arc in self._costs
         )
-        block.penalty.set_value(0 if _is_zero(block.penalty.expr) else block._penalty(paid))
+        block.penalty.set_value(block._penalty(paid))
 
         sums = [term for term in self._terms if isinstance(term, TotalVariation)]
         forms = {id(term): paid if term.part else block.tv.expr for term in sums}
@@ -275,17 +224,20 @@ class _Writer:
                 mip.rules.add(columns[0] <= -1)
 
     def _variation_by_differences(self, mip: Any) -> Any:
+        """Exact at every feasible point, since `tv` may be put to any use later on."""
         control, values = self._control, self._block._cell_variables()
         if control.is_cyclic:
             values.insert(0, values[-1])
         elif control.previous != NO_LEVEL:
             values.insert(0, control.label(control.previous))
-        mip.jump = pyo.Var(range(len(values) - 1), domain=pyo.NonNegativeReals)
-        mip.jumps = pyo.ConstraintList()
-        for jump, (before, now) in zip(mip.jump.values(), pairwise(values), strict=True):
-            mip.jumps.add(jump >= now - before)
-            mip.jumps.add(jump >= before - now)
-        return sum(mip.jump.values())
+        edges, span = range(len(values) - 1), int(np.ptp(control.levels))
+        mip.rise, mip.fall = (pyo.Var(edges, bounds=(0, span)) for _ in range(2))
+        mip.is_rising, mip.jumps = pyo.Var(edges, domain=pyo.Binary), pyo.ConstraintList()
+        for edge, (before, now) in enumerate(pairwise(values)):
+            mip.jumps.add(mip.rise[edge] - mip.fall[edge] == now - before)
+            mip.jumps.add(mip.rise[edge] <= span * mip.is_rising[edge])
+            mip.jumps.add(mip.fall[edge] <= span * (1 - mip.is_rising[edge]))
+        return sum(mip.rise.values()) + sum(mip.fall.values())
 
 
 def _stretches(levels: Ints, class_of: Ints) -> list[_Stretch]:

@@ -156,7 +156,7 @@ class Duals(NamedTuple):
     def by_constraint(self) -> dict[Any, float]:
         """As Pyomo has them: the derivative of the objective by the bound of each constraint."""
         relations = dict(zip(self.survey.constraints, self.survey.relations, strict=True))
-        duals: dict[Any, float] = {}
+        duals = dict.fromkeys(self.survey.rules, 0.0)  # they read nothing but fixed integers
         for row, multiplier in zip(self.rows, np.asarray(self.multipliers).tolist(), strict=False):
             if isinstance(row.constraint, TableRow):  # it is no component of the model
                 continue

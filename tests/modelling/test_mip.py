@@ -120,7 +120,7 @@ def test_many_levels_equal_enumeration_in_each_smaller_form(offset, levels):
             assert solved(m, rel_gap=0) == pytest.approx(min(values), abs=1e-6)
 
 
-@pytest.mark.parametrize(("rules", "most"), [({}, 6), ({"min_dwell": 2}, 150)])
+@pytest.mark.parametrize(("rules", "most"), [({}, 9), ({"min_dwell": 2}, 150)])
 def test_a_cost_for_starts_alone_needs_no_arc_for_each_pair(rules, most):
     levels = [0, *range(6, 35)]
     m = priced([-1, 1, -1], levels=levels, switch_cost={(0, a): 2 for a in levels[1:]}, **rules)
@@ -138,6 +138,21 @@ def test_many_levels_keep_an_exact_variation_where_it_is_not_minimized():
     m.cost.expr += sum(m.c.u.values())
     m.busy = pyo.Constraint(expr=m.c.tv >= 4)
     assert global_optimum(m) == pytest.approx(6)
+
+
+@pytest.mark.parametrize("beta", [0, 0.01])
+@pytest.mark.parametrize("levels", [range(7), [0, 1, 3, 4, 6]])
+def test_the_variation_may_be_put_to_any_use_after_the_transformation(beta, levels):
+    m, highs = priced([1, -1, 1], levels=levels, beta=beta), pyo.SolverFactory("highs")
+    pyo.TransformationFactory("tvint.mip").apply_to(m)
+    m.calm = pyo.Constraint(expr=m.c.tv <= 2)
+    highs.solve(m)
+    assert m.c.trajectory().tolist() == [0, 1, 0]
+    m.calm.deactivate()
+    m.cost.deactivate()
+    m.restless = pyo.Objective(expr=m.c.tv, sense=pyo.maximize)
+    highs.solve(m)
+    assert pyo.value(m.c.tv) == pytest.approx(variation(m.c.trajectory())) == 12
 
 
 def test_params_that_are_equal_today_may_differ_tomorrow():
