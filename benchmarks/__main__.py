@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 from . import models
 from .ablation import ablation
+from .existing import existing
 from .fleets import fleets
 from .peers import peers
 from .plants import plants
@@ -18,7 +19,7 @@ from .subproblems import limits, speed
 from .workloads import first_solve, workloads
 
 _SPEED = speed, limits, scaling, first_solve, workloads, rivals, rounding
-_QUALITY = quality, constraints, plants, peers, fleets, ablation
+_QUALITY = quality, constraints, plants, peers, existing, fleets, ablation
 PARTS = {part.__name__: part for part in (*_SPEED, *_QUALITY)}
 
 

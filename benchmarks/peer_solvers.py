@@ -24,12 +24,12 @@ def whole(model):
     return model
 
 
-def highs(model, seconds, target=None):
+def highs(model, seconds, target=None, has_blocks=True):
     """It stops early at an objective as good as `target`."""
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
     with tempfile.TemporaryDirectory() as folder:
-        whole(model).write(path := str(Path(folder, "model.lp")))
+        (whole(model) if has_blocks else model).write(path := str(Path(folder, "model.lp")))
         solver.readModel(path)
     solver.setOptionValue("time_limit", float(seconds))
     if target is not None:

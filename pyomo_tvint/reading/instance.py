@@ -146,15 +146,20 @@ class Instance:
         self.equations, self.data = equations, Data(equations, tolerances)
         self.sign, self.timelines = equations.survey.sign, equations.layout.timelines
 
-    def take_rows_as_rules(self) -> None:
-        """Of a linear model, before a search. The recursion reads the rows itself.
+    def take_rows_as_rules(self, schedules: list[Ints]) -> list[Ints]:
+        """Of a linear model, before a search; return the `schedules` in terms of the new controls.
 
-        A schedule keeps its meaning, but the columns and the rows of the `transcription` change.
+        The recursion reads the rows itself. So does HiGHS, which leads where there are decisions.
         """
+        if not self._frames or self.has_decisions:
+            return schedules
+        self._paths = self.paths(schedules)
         with PauseGC():
-            if self._take_units():
-                vars(self).pop("has_decisions", None)
-                self._reduce()
+            if not self._take_units():
+                return schedules
+            del self.has_decisions
+            self._reduce()
+        return self.start
 
     def _take_units(self) -> bool:
         """Read the model again, with the units as controls and without the rows that are rules."""

@@ -161,6 +161,7 @@ def _search(
 ) -> Solved:
     """All other methods, from what the recursion has left if that is `known`."""
     start = instance.start if known is None or known.iterate is None else [known.iterate.schedule]
+    start = instance.take_rows_as_rules(start)
     if known is not None and known.bound is not None:
         settings = replace(settings, bound=known.bound)
     solve_one = partial(solve_problem, clock=clock, log=log, executor=executor)

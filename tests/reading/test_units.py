@@ -189,6 +189,13 @@ def test_new_data_in_a_row_changes_the_rule():
         assert m.c.trajectory().sum() == m.most.value
 
 
+def test_a_row_that_became_a_rule_still_has_a_dual():
+    m = nonlinear("pairwise", 10)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solve(m)
+    assert {m.dual[row] for row in m.rules.values()} == {0}
+
+
 def test_a_row_that_is_too_wide_stays_a_constraint_and_the_others_become_rules():
     m, weights = nonlinear("pairwise", 24), np.random.default_rng(0).uniform(1, 2, 24)
     m.rules.deactivate()
@@ -228,12 +235,15 @@ def test_an_integer_without_bounds_is_refused_in_a_nonlinear_model():
         solve(m)
 
 
-def test_a_linear_model_takes_its_rows_as_rules_for_the_search():
-    m = build("block", 12)
-    m.pairs = pyo.Constraint(range(7), rule=lambda m, t: m.engine.u[t] + m.engine.u[t + 5] <= 1)
+def test_the_steps_on_a_linear_model_obey_its_rows():
+    m = tracking({"beta": 0.01})
+    m.cost.expr = m.c.penalty - sum((1.2 + np.sin(t)) * m.x[t] for t in m.x)
+    m.pairs = pyo.Constraint(range(7), rule=lambda m, t: m.c.u[t] + m.c.u[t + 5] <= 1)
+    optimum, steps = solve(m.clone()).extra_info, solve(m, refine=False, polish=False).extra_info
+    assert pytest.approx(optimum.J) == steps.J
+    assert not any(record.violation for record in steps.history)
     instance = read(m)
-    assert instance.controls[0].graph is None
-    instance.take_rows_as_rules()
+    instance.take_rows_as_rules(instance.start)
     paths = accepted(instance.controls[0].graph, [[0], [1]])
     every = product([0, 1], repeat=12)
     assert paths == {u for u in every if all(u[t] + u[t + 5] <= 1 for t in range(7))}

@@ -14,6 +14,7 @@ from pyomo_tvint.solvers.options import Options
 HOURS = 30
 PRICE = 60 + 45 * np.sin(np.arange(HOURS) / 2.7)
 DEMAND = 2 + np.cos(np.arange(HOURS) / 4)
+SIZE = solph.Investment(ep_costs=20, maximum=15, minimum=1)
 
 
 def plant(rules, **store):
@@ -35,9 +36,8 @@ def plant(rules, **store):
             "store",
             inputs={heat: solph.Flow()},
             outputs={heat: solph.Flow()},
-            nominal_capacity=6,
             loss_rate=0.01,
-            **store,
+            **{"nominal_capacity": 6} | store,
         ),
     )
     return solph.Model(system)
@@ -49,6 +49,7 @@ def plant(rules, **store):
         ({"minimum_uptime": 4, "minimum_downtime": 3, "startup_costs": 20}, {}),
         ({"maximum_startups": 1, "shutdown_costs": 5}, {"initial_storage_level": 0.5}),
         ({"initial_status": 1, "minimum_uptime": 3}, {"balanced": False}),
+        ({"startup_costs": 20}, {"initial_storage_level": 0.3, "nominal_capacity": SIZE}),
     ],
 )
 def test_oemof_gets_the_optimum_that_highs_gets(rules, store):

@@ -74,7 +74,7 @@ def compile_rows(
         every = _labels(stages, graph, presolved.lower.reshape(cells, width), given)
     except Infeasible:
         nothing = LevelGraph.of([np.full((1, 1), BROKEN)] * cells, names)
-        labels = np.zeros((0, 1 + width - given), np.int64)
+        labels: Ints = np.zeros((0, 1 + width - given), np.int64)
         return Compiled(labels, np.arange(given, width), nothing.on_levels(labels[:, 0]))
     except Unsuited as refusal:
         raise (TooWide(*refusal.rows) if refusal.rows else blame(int(ranges.argmax()))) from None
