@@ -12,6 +12,7 @@ import numpy as np
 
 from ..runtime.clock import Clock, spend
 from ..runtime.compiled import Floats, Ints
+from .corners import FREE, on_exact_tables
 from .symbolic import Graph, Mixture, column, mixed
 from .transcription import Ending, Optimum, Transcription
 
@@ -262,14 +263,17 @@ class RelaxedNlp:
 class ElasticNlp:
     """The model at given controls, with a linear term added and rows that yield at a price.
 
-    An `Optimum` of it has the elastic variables after the columns of the model.
+    An `Optimum` of it has the elastic variables after the columns of the model. Further rows, which
+    yield too, keep the arguments of linear tables on the pieces where they are held.
     """
 
     def __init__(self, model: Transcription) -> None:
         controls = casadi.SX.sym("u", model.controls)
         others = casadi.SX.sym("x", len(model.lower) - model.controls)
-        graph = Graph(model, controls.nonzeros() + others.nonzeros(), model.controls)
-        rows, is_two_sided = len(model.row_lower), np.isfinite(model.row_lower)
+        graph = Graph(model, controls.nonzeros() + others.nonzeros(), model.controls, may_hold=True)
+        self._axes = graph.axes
+        is_two_sided = np.append(np.isfinite(model.row_lower), np.ones(len(graph.axes.slots), bool))
+        rows = len(is_two_sided)
         above, below = casadi.SX.sym("above", rows), casadi.SX.sym("below", int(is_two_sided.sum()))
         give = casadi.SX(above)
         give[np.flatnonzero(is_two_sided).tolist(), 0] -= below
@@ -278,10 +282,10 @@ class ElasticNlp:
         elastic = casadi.vertcat(above, below)
         nlp = {
             "x": casadi.vertcat(others, elastic),
-            "p": casadi.vertcat(graph.parameters, controls, scale, softness, slopes),
+            "p": casadi.vertcat(graph.parameters, controls, scale, slopes, softness, graph.pieces),
             "f": scale * (graph.objective + casadi.dot(slopes, others))
             + _ELASTIC_COST * casadi.sum1(elastic),
-            "g": graph.rows - softness * give,
+            "g": casadi.vertcat(graph.rows, graph.positions) - softness * give,
         }
         self._ipopt, self._elastic = _Ipopt(nlp, graph, model, **_TIGHT), np.zeros(elastic.numel())
 
@@ -295,30 +299,39 @@ class ElasticNlp:
         slopes: Floats | None = None,
     ) -> Optimum:
         """At the controls in `guess`, from its other columns or from an earlier answer `near`."""
-        scale, first, rows = 1 / model.steepness, model.controls, len(prices)
+        scale, first, rows, axes = 1 / model.steepness, model.controls, len(prices), self._axes
         slopes = np.zeros(len(guess)) if slopes is None else slopes
-        data = model.slots[model.parameters], guess[:first], [scale]
-        start, dual = np.append(guess[first:], self._elastic), None
-        if near is not None and near.primal is not None and near.dual is not None:
-            start, dual = (
-                near.primal[first:],
-                scale * np.delete(near.dual, np.s_[rows : rows + first]),
+        data = model.slots[model.parameters], guess[:first], [scale], slopes[first:]
+        held = len(axes.slots)
+
+        def on_pieces(pieces: Ints, softness: float, near: Optimum | None) -> Optimum:
+            start, dual = np.append(guess[first:], self._elastic), None
+            if near is not None and near.primal is not None and near.dual is not None:
+                parts = near.dual[:rows], np.zeros(held), near.dual[rows + first :]
+                start, dual = near.primal[first:], scale * np.concatenate(parts)
+            yielding = _ELASTIC_COST / (scale * prices), np.full(held, softness)
+            lower, upper = axes.limits(pieces)
+            found = self._ipopt.solve(
+                clock,
+                model.sizes[first:],
+                self._ipopt.lifted_at(model, np.append(guess[:first], start)),
+                dual,
+                x0=start,
+                p=np.concatenate([*data, *yielding, pieces]),
+                lbx=np.append(model.lower[first:], self._elastic),
+                ubx=np.append(model.upper[first:], self._elastic + np.inf),
+                lbg=np.append(model.row_lower, lower),
+                ubg=np.append(model.row_upper, upper),
             )
-        found = self._ipopt.solve(
-            clock,
-            model.sizes[first:],
-            self._ipopt.lifted_at(model, np.append(guess[:first], start)),
-            dual,
-            x0=start,
-            p=np.concatenate([*data, _ELASTIC_COST / (scale * prices), slopes[first:]]),
-            lbx=np.append(model.lower[first:], self._elastic),
-            ubx=np.append(model.upper[first:], self._elastic + np.inf),
-            lbg=model.row_lower,
-            ubg=model.row_upper,
-        )
-        assert found.primal is not None and found.dual is not None
-        return found._replace(
-            primal=np.append(guess[:first], found.primal),
-            dual=np.insert(found.dual / scale, rows, np.zeros(first)),
-            objective=found.objective / scale,
-        )
+            assert found.primal is not None and found.dual is not None
+            parts = found.dual[:rows], np.zeros(first), found.dual[rows + held :]
+            return found._replace(
+                primal=np.append(guess[:first], found.primal),
+                dual=np.concatenate(parts) / scale,
+                objective=found.objective / scale,
+            )
+
+        rounded = on_pieces(np.full(held, FREE), 1.0, near)
+        if held == 0 or rounded.ending is Ending.UNBOUNDED:
+            return rounded
+        return on_exact_tables(model, axes, on_pieces, rounded)

@@ -8,11 +8,13 @@ import casadi
 import numpy as np
 
 from ..runtime.clock import spend
-from ..runtime.compiled import Ints
+from ..runtime.compiled import Floats, Ints
 from ..tape import opcodes as op
 from ..tape.callbacks import Callback
-from ..tape.tape import array_at
+from ..tape.tables import TableUse, table_uses
+from ..tape.tape import DEPENDS, array_at, trace_dependence
 from ..tape.wide_terms import wide_terms
+from . import corners
 from .transcription import Transcription
 
 # CasADi's operators spend 30 microseconds on choosing an overload, and these two functions 4.
@@ -68,9 +70,14 @@ class Graph:
     The first columns, as many as are `held`, are no variables of the NLP. A nonlinear function of a
     long sum would make the Hessian dense, so it reads one of the symbols `lifted` instead. Those
     stand for the `definitions`, and for the tape's `lifted_slots`.
+
+    Linear tables have rounded corners. If the NLP `may_hold` their arguments, those are the `axes`,
+    which are at the `positions` and are held on the symbols `pieces`.
     """
 
-    def __init__(self, model: Transcription, columns: list[Any], held: int = 0) -> None:
+    def __init__(
+        self, model: Transcription, columns: list[Any], held: int = 0, may_hold: bool = False
+    ) -> None:
         self.parameters = casadi.SX.sym("p", len(model.slots[model.parameters]))
         self._calls: dict[tuple[int, int], _Call] = {}  # CasADi does not keep them alive
         self._failures: list[BaseException] = []
@@ -84,8 +91,12 @@ class Graph:
         self.lifted = casadi.SX.sym("sum", len(self.lifted_slots))
         symbols = dict(zip(self.lifted_slots.tolist(), self.lifted.nonzeros(), strict=True))
         definitions = []
+        varying = [1 + j for j, x in enumerate(columns) if j >= held and type(x) is not Mixture]
+        tables = _Tables(model, varying, may_hold)
         for opcode, a, b, out in _lines(code):
-            if opcode >= op.CALL:
+            if out in tables.uses:
+                slots[out] = tables.value(tables.uses[out], slots)
+            elif opcode >= op.CALL:
                 slots[out] = self._call(model, opcode - op.CALL, slots[a:out])
             elif opcode >= op.PIECE:
                 slots[out] = _at_each_level(self._reader(model, opcode, b), slots[a])
@@ -100,6 +111,8 @@ class Graph:
         *rows, objective = (mixed(slots[slot]) for slot in results)
         self.rows, self.objective = column(rows), casadi.SX(objective)
         self.definitions = column(definitions)
+        self.axes, self.pieces = corners.Axes(tables.slots, tables.points), column(tables.pieces)
+        self.positions = column(tables.arguments) / casadi.DM(self.axes.widths.reshape(-1, 1))
 
     def raise_failure(self) -> None:
         """Raise what a user's function has raised since the last call. CasADi would swallow it."""
@@ -110,13 +123,8 @@ class Graph:
     def _reader(self, model: Transcription, opcode: int, slot: int) -> Callable[[Any], Any]:
         """`PIECE` or `FETCH` on the array of `slot`. Its derivative is zero."""
         if slot not in self._readers:
-            entries, x = array_at(model.slots, slot), casadi.MX.sym("x")
-            if opcode == op.PIECE:
-                breaks = casadi.MX(casadi.DM([-np.inf, *entries, np.inf]))
-                found = casadi.low(breaks, x, {"lookup_mode": "binary"})
-            else:
-                found = casadi.MX(casadi.DM(entries))[x]
-            self._readers[slot] = casadi.Function("table", [x], [found], {"never_inline": True})
+            function = corners.piece_function if opcode == op.PIECE else corners.fetch_function
+            self._readers[slot] = function(array_at(model.slots, slot))
         return lambda argument: self._readers[slot].call([argument])[0]
 
     def _call(self, model: Transcription, index: int, arguments: list[Any]) -> Any:
@@ -142,10 +150,53 @@ def _constants(model: Transcription) -> list[Any]:
     return slots
 
 
-def _at_each_level(function: Callable[[Any], Any], a: Any) -> Any:
-    if type(a) is not Mixture:
-        return function(a)
-    return Mixture(a.weights, [function(_apply(op.ADD, value, a.offset)) for value in a.values])
+def _at_each_level(function: Callable[..., Any], *operands: Any) -> Any:
+    mixtures = [operand for operand in operands if type(operand) is Mixture]
+    if not mixtures or any(each.weights is not mixtures[0].weights for each in mixtures):
+        return function(*map(mixed, operands))
+    weights = mixtures[0].weights
+    by_level = (
+        [_apply(op.ADD, value, x.offset) for value in x.values]
+        if type(x) is Mixture
+        else [x] * len(weights)
+        for x in operands
+    )
+    return Mixture(weights, list(map(function, *by_level)))
+
+
+class _Tables:
+    """The uses of linear tables whose arguments vary, by the slot of the result.
+
+    If they `may_hold`, each such argument gets one of the symbols `pieces`.
+    """
+
+    def __init__(self, model: Transcription, varying: list[int], may_hold: bool) -> None:
+        code, self._may_hold = model.tape.code, may_hold
+        self._flags = np.zeros(len(model.slots), np.int64)
+        self._flags[varying] = DEPENDS
+        trace_dependence(code, 0, len(code), self._flags)
+        uses = table_uses(code, model.linear_tables)
+        self.uses = {use.result: use for use in uses if self._flags[use.result]}
+        self._functions = {id(t): corners.table_function(t) for t in model.linear_tables.values()}
+        self.pieces: list[Any] = []
+        self.arguments: list[Any] = []
+        self.slots: list[int] = []
+        self.points: list[Floats] = []
+
+    def value(self, use: TableUse, slots: list[Any]) -> Any:
+        pieces, shares = [], []
+        for slot, points in zip(use.arguments, use.table.points, strict=True):
+            shares.append(corners.ROUNDED if self._flags[slot] else corners.SHARP)
+            pieces.append(corners.FREE)
+            if self._flags[slot] and self._may_hold:
+                pieces[-1] = casadi.SX.sym("piece")
+                self.pieces.append(pieces[-1])
+                self.arguments.append(slots[slot])
+                self.slots.append(slot)
+                self.points.append(points)
+        function, rest = self._functions[id(use.table)], [column(pieces), column(shares)]
+        operands = (slots[slot] for slot in use.arguments)
+        return _at_each_level(lambda *x: function.call([casadi.vcat(x), *rest])[0], *operands)
 
 
 def _lines(code: Ints) -> Iterator[list[int]]:

@@ -6,7 +6,7 @@ the sign of the Lagrangian ``objective + dual @ (rows, columns)``.
 
 import enum
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,6 +18,7 @@ from ..runtime.compiled import Bools, Floats, Ints, kernel
 from ..tape import opcodes as op
 from ..tape.callbacks import Callback, Callbacks
 from ..tape.interpreter import forward, reverse
+from ..tape.tables import LinearTable
 from ..tape.tape import Tape
 
 Built = TypeVar("Built")
@@ -94,6 +95,8 @@ class Transcription:
         For each column, the number of its component, and a power of two near its usual values.
     row_sizes
         Of a linear model: a power of two near the usual terms of each row.
+    linear_tables
+        As `table_uses` takes them.
     """
 
     tape: Tape
@@ -115,6 +118,7 @@ class Transcription:
     names: Names
     kept: Kept
     row_sizes: Floats | None = None
+    linear_tables: dict[int, LinearTable] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_callbacks"}

@@ -9,6 +9,7 @@ from ..errors import ModelError
 from ..modelling.signals import signals_of
 from ..problem.lowering import Signal
 from ..runtime.compiled import Floats, Ints
+from ..tape.tables import LinearTable
 from .reader import Graph, Leaves
 from .survey import Port
 
@@ -40,6 +41,7 @@ class Layout:
         self.timelines: list[Timeline] = []
         self.port_slots: list[Ints] = [np.empty(0, int)] * len(ports)
         self.size = 1
+        self.linear_tables: dict[int, LinearTable] = {}
         port_of = {id(port.block): index for index, port in enumerate(ports)}
         self._switched = graph.signals.objects
         self._meanings = signals_of(self._switched)
@@ -124,6 +126,8 @@ class Layout:
         slot_of, contents = {}, []
         for array in _distinct(leaves):
             slot_of[id(array)] = self.size
+            if array.table is not None:
+                self.linear_tables[self.size] = array.table
             contents.append(np.append([self.size + 2, len(array.entries)], array.entries))
             self.size += len(contents[-1])
         self.slot_of_node[leaves.nodes] = [slot_of[id(array)] for array in leaves.objects]

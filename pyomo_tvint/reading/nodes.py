@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..runtime.compiled import Floats
+from ..tape.tables import LinearTable
 
 
 class Operation(NamedTuple):
@@ -21,6 +22,10 @@ class Shared:
 
 
 class Array(NamedTuple):
-    """A leaf with many numbers, for the instructions `PIECE` and `FETCH`."""
+    """A leaf with many numbers, for the instructions `PIECE` and `FETCH`.
+
+    The coefficients of the highest power of a linear table name that `table`.
+    """
 
     entries: Floats
+    table: LinearTable | None = None

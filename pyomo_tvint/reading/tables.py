@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ..modelling.interpolant import Lookup, Table
 from ..runtime.compiled import Floats
 from ..tape import opcodes as op
+from ..tape.tables import LinearTable
 from .nodes import Array, Operation, Shared
 
 
@@ -20,16 +21,19 @@ class TableArrays(NamedTuple):
 
     @classmethod
     def of(cls, table: Table) -> "TableArrays":
-        def nested(coefficients: Floats) -> Any:
+        def nested(coefficients: Floats, named: LinearTable | None) -> Any:
             if coefficients.ndim == len(table.points):
-                return Array(coefficients.ravel())
-            return list(map(nested, coefficients))
+                return Array(coefficients.ravel(), named)
+            *lower, highest = coefficients
+            return [*(nested(each, None) for each in lower), nested(highest, named)]
 
         breaks, origins = (list(map(Array, each)) for each in (table.breaks, table.origins))
-        return cls(breaks, origins, nested(table.coefficients))
+        linear = LinearTable(table.points, table.values) if table.method == "linear" else None
+        return cls(breaks, origins, nested(table.coefficients, linear))
 
 
 def lowered(lookup: Lookup, arrays: TableArrays) -> Operation:
+    """`tape.tables.table_uses` relies on the order of the operands."""
     offsets, place = [], None
     for argument, breaks, origins in zip(map(Shared, lookup.args), *arrays[:2], strict=True):
         piece = Shared(Operation(op.PIECE, (argument, breaks)))

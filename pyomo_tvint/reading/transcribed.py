@@ -63,6 +63,7 @@ def transcribe(data: Data, control_bounds: Floats, lifted: Ints) -> Transcriptio
         sizes=np.ones(len(lower)),
         names=Names(lambda row: equations.component(row).name, partial(_column_name, equations)),
         kept=equations.kept,
+        linear_tables=layout.linear_tables,
     )
     if not is_linear:
         return whole

@@ -31,6 +31,7 @@ def wide_terms(code: Ints, slots: int, variables: slice) -> Ints:
     # How often each slot is read on the way to a curved instruction.
     reads, curved = [0] * slots, set()
     for opcode, a, b, out in reversed(lines):
+        reads[a] += 2 * (opcode == op.PIECE)  # a table's argument, whose offset would jump
         if varies[out] and (_is_curved(opcode, varies[a], varies[b]) or reads[out]):
             reads[a] += 1
             reads[b] += 1

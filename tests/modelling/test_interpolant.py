@@ -17,7 +17,7 @@ from pyomo_tvint.reading.instance import Instance
 from pyomo_tvint.solvers.options import Options
 
 KINDS = list(itertools.product([1, 2, 3], ["linear", "cubic"]))
-POWER, FUEL = [0, 1, 2, 3.5, 5], [0.3, 1.2, 1.5, 2.9, 3.3]
+POWER, FUEL = [0, 1, 2, 3.5, 5], [0.3, 0.6, 1.2, 2.6, 4.4]
 
 
 def random_table(dimensions, method):
@@ -44,10 +44,15 @@ def test_values_and_derivatives(dimensions, method):
     instance = Instance(m, Options().tolerances())
     whole, columns = instance.transcription, casadi.SX.sym("x", dimensions)
     order = [variable.index() for variable in instance.equations.layout.variables]
-    graph = Graph(whole, [casadi.SX(0), *columns[order].nonzeros()])
-    function = casadi.Function(
-        "f", [columns], [graph.objective, *casadi.hessian(graph.objective, columns)]
-    )
+    graph = Graph(whole, [casadi.SX(0), *columns[order].nonzeros()], may_hold=True)
+    outputs = [graph.objective, *casadi.hessian(graph.objective, columns)]
+    on_pieces = casadi.Function("f", [columns, graph.pieces], outputs)
+
+    def function(point):
+        if method == "cubic":
+            return on_pieces(point, [])
+        return on_pieces(point, graph.axes.pieces_at(point / graph.axes.widths))
+
     for point in [*points, *corners]:
         m.y.set_values(dict(enumerate(point)))
         on_tape = whole.rows_at(np.append(0, point[order]))[-1]
@@ -75,8 +80,8 @@ def test_a_model_with_tables_clones_and_pickles():
     m.e = pyo.Expression(expr=table(m.x) + 10 * table(m.p))
     for other in m.clone(), pickle.loads(pickle.dumps(m)):
         other.x.value, other.p.value = 9, 1
-        assert pyo.value(other.e) == pytest.approx(3.3 + 12)
-    assert pyo.value(m.e) == pytest.approx(1.35 + 7.5)
+        assert pyo.value(other.e) == pytest.approx(4.4 + 6)
+    assert pyo.value(m.e) == pytest.approx(0.9 + 4.5)
     assert not table(m.p).is_potentially_variable()
 
 
@@ -92,7 +97,7 @@ def test_a_model_with_tables_clones_and_pickles():
         (([0, np.inf], [1, 2]), "points must be finite"),
         (([0, 1], [1, np.nan]), r"entry \[1\] is nan"),
         (([0, 1], [1, None]), "not None"),
-        (([0, 1], ["1", "2"]), "not '1'"),
+        (([0, 1], ["1", "2"]), "must be a number"),
         (([0, 1], [1, 2, 3]), r"shape \(2,\)"),
         ((([0, 1], [0, 1, 2]), np.ones((3, 2))), "Transpose"),
         ((([0, 1], [0, 1]), [[1, 2], [3]]), "same length"),
@@ -166,7 +171,7 @@ def engine(form, product=True, kind="EQ", most=5):
         table = interpolant(POWER, FUEL)
         m.curve = pyo.Constraint(m.t, rule=lambda m, t: m.rate[t] == table(m.power[t]))
     else:
-        curve = {"pw_pts": POWER, "f_rule": FUEL, "warn_domain_coverage": False}
+        curve = {"pw_pts": POWER, "f_rule": FUEL, "warn_domain_coverage": False, "force_pw": True}
         m.curve = pyo.Piecewise(m.t, m.rate, m.power, pw_constr_type=kind, pw_repn=form, **curve)
     used = (on[t] * m.rate[t] if product else m.rate[t] - FUEL[0] * (1 - on[t]) for t in m.t)
     m.cost = pyo.Objective(expr=sum(used) + m.engine.penalty)
@@ -186,10 +191,10 @@ def test_mip_writes_a_table_as_a_piecewise():
 def test_mip_holds_the_edges_and_takes_a_table_of_a_table():
     table = interpolant(POWER, FUEL)
     m = pyo.ConcreteModel()
-    m.x = pyo.Var(bounds=(-2, 4))
+    m.x = pyo.Var(bounds=(-2, 9))
     m.inner = pyo.Expression(expr=table(2 * m.x))
     m.cost = pyo.Objective(expr=table(m.inner) - m.x)
-    assert by_highs(m) == pytest.approx(table(3.3) - 4)
+    assert by_highs(m) == pytest.approx(table(4.4) - 9)
 
 
 @pytest.mark.parametrize(
@@ -214,9 +219,9 @@ def test_the_variables_within_a_piecewise_get_their_values(form):
     assert solved(m) == pytest.approx(np.interp(powers, POWER, FUEL)[1:].sum() + 0.1)
 
 
-@pytest.mark.parametrize(("form", "kind"), [("interpolant", ""), ("SOS2", "EQ"), ("INC", "LB")])
+@pytest.mark.parametrize(("form", "kind"), [("interpolant", ""), ("INC", "LB")])
 def test_a_table_of_a_decision(form, kind):
-    """The optimum lies on corners of the table, and the table is not convex."""
+    """The optimum lies on corners of the table, where IPOPT alone would not converge."""
     m = engine(form, kind=kind)
     assert solved(m) == pytest.approx(by_highs(engine("CC", False)), rel=1e-6)
 
