@@ -1,6 +1,7 @@
 """A folder imports only from the rows below its own, and the lower rows know no Pyomo."""
 
 import ast
+import graphlib
 import importlib.util
 from pathlib import Path
 
@@ -34,3 +35,21 @@ def test_imports_point_down(folder):
             assert top != "pyomo" or folder in WITH_PYOMO, f"{path} imports {name}"
             if top == "pyomo_tvint" and second != folder:
                 assert ROW_OF[second] > ROW_OF[folder], f"{path} imports {name}"
+
+
+@pytest.mark.parametrize(("folder", "depth"), [("methods", 1), ("methods", 2), ("subproblem", 2)])
+def test_no_imports_form_a_cycle(folder, depth):
+    """Neither among the modules, nor, at the depth 1, among the folder's own entries."""
+    modules = {
+        path.relative_to(ROOT / folder).with_suffix("").parts: path
+        for path in (ROOT / folder).rglob("*.py")
+    }
+    graph = {module[:depth]: set() for module in modules}
+    for module, path in modules.items():
+        for name in imported_by(path):
+            if name.startswith(f"pyomo_tvint.{folder}."):
+                parts = tuple(name.split(".")[2:])
+                graph[module[:depth]] |= {parts[:1], parts[:depth]} & graph.keys()
+        graph[module[:depth]].discard(module[:depth])
+    assert any(graph.values())
+    graphlib.TopologicalSorter(graph).prepare()  # raises, and names the cycle

@@ -19,11 +19,11 @@ from ..subproblem.problem import Limits, Solver, Subproblem
 from .board import Board, beats, is_notable
 from .equation_problem import EquationProblem
 from .evaluator import Evaluator
-from .fleet.structure import Fleet, fleet_of
+from .groups import Group, plan_groups
 from .mixed_integer import MixedInteger
 from .settings import Iteration, MethodRecord, Outcome, Progress, Settings, is_refuted
 from .starts import repair
-from .steps.groups import Group, plan_groups
+from .structure.fleet import Fleet, fleet_of
 
 Observer = Callable[[Iteration | Progress], None]
 

@@ -11,7 +11,7 @@ from ..runtime.compiled import Ints
 from ..runtime.status import Status, Stop
 from ..subproblem import Bellman, Limits, Subproblem, Transitions
 from .block_coordinate import in_turn
-from .steps.groups import Group
+from .groups import Group
 
 _RANDOM_SWITCHES = 32  # as in the paper's Lotka-Volterra study
 _REPAIR_SWEEPS = 20  # by then a violated cell weighs a million times the others

@@ -10,7 +10,7 @@ from pyomo.contrib.solver.common.results import TerminationCondition
 from support import global_optimum, objective_of, priced, solve, solved, tracking, worst_violation
 
 from benchmarks.plants import solver_with
-from pyomo_tvint.methods.fleet.structure import fleet_of
+from pyomo_tvint.methods.structure.fleet import fleet_of
 from pyomo_tvint.reading.instance import Instance
 from pyomo_tvint.solvers.options import Options
 

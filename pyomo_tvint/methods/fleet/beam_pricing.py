@@ -19,14 +19,14 @@ from ...simulation.newton import Workspace
 from ...simulation.simulator import Simulator
 from ...simulation.stages import Part, cut_each_into_stages
 from ..equation_problem import EquationProblem
-from ..steps.groups import Group
+from ..groups import Group
+from ..structure.fleet import SHARED, Fleet
 from ..structure.plant import grouped
 from ..through_time.beam import run_beam
 from ..through_time.course import Course
 from ..through_time.slacks import Slacks
-from .master import Schedule
+from .master import Column
 from .pricing import UNBOUNDED, BatchMapper, Room, in_batches
-from .structure import SHARED, Fleet
 
 _UNIT_WORK = 3e5  # measured nanoseconds of Python around the beam of one unit
 
@@ -129,7 +129,7 @@ class BeamPricing:
 
     def propose(
         self, prices: Floats, units: Sequence[int], room: Room | None, width: int, map_: BatchMapper
-    ) -> list[Schedule | None]:
+    ) -> list[Column | None]:
         problem, courses, primal = self._problem, self.job.courses, self._reference.copy()
         slopes = self._shared.T @ prices + self._linear.cost * problem.whole.is_linear
         slopes = problem.causal.sensitivity(self._reference, slopes * self._is_owned)
@@ -144,13 +144,13 @@ class BeamPricing:
                 primal[self._places[unit]] = courses[unit].levels_along(proposal.path)
         loads = self._loads(self._simulated(primal))
 
-        def schedule(unit: int, overload: Floats, proposal: _Proposal | None) -> Schedule | None:
+        def schedule(unit: int, overload: Floats, proposal: _Proposal | None) -> Column | None:
             if proposal is None:
                 return None
             path, value, violation = proposal
             value += self._own_penalty * violation - overload[np.arange(len(path)), path].sum()
             cost = value - prices @ (loads[unit] - self._reference_loads[unit])
-            return Schedule(unit, courses[unit].modes[path], cost, loads[unit].copy())
+            return Column(unit, courses[unit].modes[path], cost, loads[unit].copy())
 
         return list(map(schedule, units, overloads, proposals))
 

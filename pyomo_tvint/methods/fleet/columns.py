@@ -11,9 +11,9 @@ from ...continuous.transcription import Ending
 from ...runtime.compiled import Floats
 from ...runtime.threads import Mapper
 from ..run import Run
+from ..structure.fleet import Fleet
 from .master import Master
 from .pricing import BatchMapper, Pricing, Room
-from .structure import Fleet
 
 _FIRST_WIDTH, _WIDENING = 128, 4  # of a unit's pricing; the first suits one state
 _ROUND_WORK = 6e8  # the most for pricing all units at a greater width

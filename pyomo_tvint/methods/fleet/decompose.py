@@ -14,15 +14,15 @@ from ..board import is_notable
 from ..method import PLAIN, Declined, Method
 from ..run import Run
 from ..settings import GOOD_GAP
+from ..structure.fleet import SHARED
 from ..structure.stages import Infeasible, Unsuited
 from ..through_time.slacks import Slacks, slacks_of
 from .beam_pricing import BeamPricing, courses_of
 from .columns import Columns
 from .diving import Diver
 from .exact_pricing import ExactPricing
-from .master import Schedule
+from .master import Column
 from .pricing import Pricing
-from .structure import SHARED
 
 # Two divers, whatever the cores. They fix these shares of the fractional units in each step.
 _FIXED_SHARES = 0.15, 0.25
@@ -160,7 +160,7 @@ class _Dives:
         # An executor takes one list of tasks at a time.
         self._map = enter(mapping_on(run.settings.threads if run.executor is None else 1))
         self._is_freed = np.ones((len(self._divers), len(fleet.members)), bool)
-        self._kept, self._value, self.has_paid = list[Schedule](), np.inf, False
+        self._kept, self._value, self.has_paid = list[Column](), np.inf, False
 
     @property
     def loss(self) -> float:

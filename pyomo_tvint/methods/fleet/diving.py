@@ -7,10 +7,10 @@ from scipy import sparse
 
 from ...runtime.compiled import Bools, Floats, Ints
 from ..equation_problem import EquationProblem
+from ..structure.fleet import Fleet
 from .columns import Columns
-from .master import Schedule
+from .master import Column
 from .pricing import UNBOUNDED, Room
-from .structure import Fleet
 
 _DIVE_ROUNDS = 3  # of pricing after each fixing; the first brings most of the gain
 
@@ -43,10 +43,10 @@ class Diver:
     def work(self) -> float:
         return self._columns.work
 
-    def choice(self) -> list[Schedule]:
-        return [self._master.schedule(k) for k in self._fixed.tolist()]
+    def choice(self) -> list[Column]:
+        return [self._master.column(k) for k in self._fixed.tolist()]
 
-    def adopt(self, choice: list[Schedule]) -> None:
+    def adopt(self, choice: list[Column]) -> None:
         self._fixed = np.array([self._master.index(schedule) for schedule in choice])
 
     def dive(self, is_freed: Bools) -> bool:
@@ -59,8 +59,8 @@ class Diver:
             order = np.argsort(-shares, kind="stable")
             order = order[self._fixed[units[order]] < 0]
             leaders = order[np.sort(np.unique(units[order], return_index=True)[1])]
-            whole = np.count_nonzero(shares[leaders] > 1 - 1e-6)
-            for leader in leaders[: whole + int(np.ceil(self._share * (len(leaders) - whole)))]:
+            pure = np.count_nonzero(shares[leaders] > 1 - 1e-6)
+            for leader in leaders[: pure + int(np.ceil(self._share * (len(leaders) - pure)))]:
                 if leader == leaders[0] or self._fits([leader])[0]:
                     self._fixed[units[leader]] = leader
         return self._restrict()

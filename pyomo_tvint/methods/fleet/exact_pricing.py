@@ -12,13 +12,13 @@ from ...runtime.threads import Mapper
 from ...subproblem import Limits
 from ..bellman.recursion import Plan, Recursion, most_pieces, pass_work, stage_work
 from ..equation_problem import EquationProblem
+from ..structure.fleet import SHARED, Fleet
 from ..structure.plant import Part, Plant, plant_of, split
 from ..structure.scalar import scalar_of
 from ..structure.stages import Infeasible, Unsuited, spans_of
 from ..structure.structure import Structure
-from .master import Schedule
+from .master import Column
 from .pricing import UNBOUNDED, BatchMapper, Room, in_batches
-from .structure import SHARED, Fleet
 
 _LABELS_PER_PIECE = 8  # a piece covers what several labels of a beam do
 _BOUND_WORK, _BOUND_PIECES = 1e9, (128, 4096)  # for the bound: in all, and in each function
@@ -44,19 +44,19 @@ class _Job(NamedTuple):
 
     def __call__(
         self, batch: Sequence[tuple[int, Floats, Floats | None, int]], clock: Clock
-    ) -> list[Schedule | None]:
+    ) -> list[Column | None]:
         """For each unit, the prices, the most that it may put on its sides, and the pieces."""
         return [self._propose(*task, clock) for task in batch]
 
     def _propose(
         self, index: int, prices: Floats, most: Floats | None, pieces: int, clock: Clock
-    ) -> Schedule | None:
+    ) -> Column | None:
         unit, plan = self.units[index], self.solve(index, prices, most, pieces, clock)
         if plan.primal is None or plan.schedule is None:
             return None
         load = unit.loads @ plan.primal
         penalty = float(unit.cost[unit.slacks] @ plan.primal[unit.slacks])
-        return Schedule(index, plan.schedule, plan.value - penalty - prices @ load, load)
+        return Column(index, plan.schedule, plan.value - penalty - prices @ load, load)
 
     def solve(
         self, index: int, prices: Floats, most: Floats | None, pieces: int, clock: Clock
@@ -163,7 +163,7 @@ class ExactPricing:
 
     def propose(
         self, prices: Floats, units: Sequence[int], room: Room | None, width: int, map_: BatchMapper
-    ) -> list[Schedule | None]:
+    ) -> list[Column | None]:
         def most(unit: int) -> Floats | None:
             if room is None:
                 return None

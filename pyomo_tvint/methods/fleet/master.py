@@ -11,13 +11,13 @@ from ...continuous.highs import Highs
 from ...continuous.linear_program import LinearProgram
 from ...runtime.clock import Clock
 from ...runtime.compiled import Bools, Floats, Ints
-from .structure import SHARED, Fleet
+from ..structure.fleet import SHARED, Fleet
 
 _ROUNDING = 1e-12  # of its terms; a slope that cancels so far is zero
 _KEPT = 8  # schedules of each unit in the LP of a dive; pricing brings back any that it needs
 
 
-class Schedule(NamedTuple):
+class Column(NamedTuple):
     """A unit's levels in each cell, what that costs, and what it puts on the shared rows."""
 
     unit: int
@@ -26,15 +26,15 @@ class Schedule(NamedTuple):
     load: Floats
 
 
-def _fingerprint(schedule: Schedule) -> bytes:
+def _fingerprint(column: Column) -> bytes:
     """A unit that modulates has many loads on one path. Single precision hides their rounding."""
-    return schedule.path.tobytes() + schedule.load.astype(np.float32).tobytes()
+    return column.path.tobytes() + column.load.astype(np.float32).tobytes()
 
 
 class Master:
-    """Its rows are the shared ones, which are elastic, and one for each unit.
+    """An LP with the shared rows, which are elastic, and one convexity row for each unit.
 
-    It knows more schedules than its LP holds. Schedule k is the path ``paths[k]`` of the unit
+    It knows more columns than its LP holds. Column k is the path ``paths[k]`` of the unit
     ``units[k]``, and puts ``loads[k]`` on the rows.
     """
 
@@ -75,36 +75,34 @@ class Master:
         other.loads, other._costs = self.loads.copy(), self._costs.copy()
         return other
 
-    def schedule(self, index: int) -> Schedule:
-        return Schedule(self.units[index], self.paths[index], self._costs[index], self.loads[index])
+    def column(self, index: int) -> Column:
+        return Column(self.units[index], self.paths[index], self._costs[index], self.loads[index])
 
-    def index(self, schedule: Schedule) -> int:
-        """It gets one if it is new."""
-        index = self._known.setdefault((schedule.unit, _fingerprint(schedule)), len(self.units))
+    def index(self, column: Column) -> int:
+        """Return the column's index, registering the column if it is new."""
+        index = self._known.setdefault((column.unit, _fingerprint(column)), len(self.units))
         if index == len(self.units):
-            self.units.append(schedule.unit)
-            self.paths.append(schedule.path)
-            self.loads.append(schedule.load)
-            self._costs.append(schedule.cost)
+            self.units.append(column.unit)
+            self.paths.append(column.path)
+            self.loads.append(column.load)
+            self._costs.append(column.cost)
         return index
 
-    def add(self, schedule: Schedule) -> bool:
-        """Whether the LP lacked it, and may have it."""
-        index = self.index(schedule)
+    def add(self, column: Column) -> bool:
+        """Add the column to the LP unless it is present or barred. Return whether it was added."""
+        index = self.index(column)
         if is_wanted := index not in self._in_lp and index not in self._barred:
             self._enter(index)
         return is_wanted
 
-    def _enter(self, schedule: int) -> None:
-        load = self.loads[schedule]
-        rows, own = np.flatnonzero(load), len(load) + self.units[schedule]
-        self._highs.add_column(
-            self._costs[schedule], np.append(rows, own), np.append(load[rows], 1)
-        )
-        self._in_lp[schedule] = None
+    def _enter(self, column: int) -> None:
+        load = self.loads[column]
+        rows, own = np.flatnonzero(load), len(load) + self.units[column]
+        self._highs.add_column(self._costs[column], np.append(rows, own), np.append(load[rows], 1))
+        self._in_lp[column] = None
 
     def allow(self, is_allowed: Bools) -> None:
-        """Bar the other schedules. Those and the far too dear leave the LP, which they slow."""
+        """Bar the other columns. They and the most expensive ones leave the LP, which they slow."""
         units, listed = np.array(self.units), np.fromiter(self._in_lp, np.int64)
         # Not by BLAS, whose idle threads would go on spinning on the other diver's core.
         charges = np.einsum("kr,r->k", self.loads, self.prices)
@@ -119,8 +117,8 @@ class Master:
         self._in_lp = dict.fromkeys(listed[stays].tolist())
         self._barred = set(np.flatnonzero(~is_allowed).tolist())
         missing = np.setdiff1d(np.flatnonzero(is_wanted | (is_used & is_allowed)), listed)
-        for schedule in missing.tolist():
-            self._enter(schedule)
+        for column in missing.tolist():
+            self._enter(column)
         upper = np.where(is_allowed[list(self._in_lp)], np.inf, 0.0)
         self._highs.set_bounds(self._first + np.arange(len(upper)), np.zeros(len(upper)), upper)
         self._highs.prefer_primal(False)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from ...runtime.compiled import Floats
 from ...runtime.threads import Mapper
-from .master import Schedule
+from .master import Column
 
 UNBOUNDED = -1e30  # stands for -inf in a `Room`, where that would give NaN in differences
 _BATCHES = 16  # tasks in a round: enough to balance the workers, and few enough for their overhead
@@ -35,7 +35,7 @@ class Pricing(Protocol):
 
     def propose(
         self, prices: Floats, units: Sequence[int], room: Room | None, width: int, map_: BatchMapper
-    ) -> list[Schedule | None]:
+    ) -> list[Column | None]:
         """For each of the `units`; None if it finds no schedule."""
 
     def bound(self, prices: Floats, here: Mapper) -> float:

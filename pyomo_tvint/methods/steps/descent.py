@@ -10,9 +10,9 @@ from ...problem.iterate import Iterate
 from ...problem.segments import Segments
 from ...runtime.compiled import Ints
 from ..block_coordinate import in_turn
+from ..groups import StepSpace
 from ..merit import Merit
 from ..run import Run
-from .groups import StepSpace
 from .proximal_gradient import ProximalGradient
 from .trust_region import TrustRegion
 

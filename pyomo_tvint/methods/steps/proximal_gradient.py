@@ -8,9 +8,9 @@ does, it is halved for as long as the condition holds; if not, it is doubled unt
 import numpy as np
 
 from ...problem.iterate import Iterate
+from ..groups import StepSpace
 from ..merit import Merit
 from ..run import Run
-from .groups import StepSpace
 
 # The paper's tau = 0.01 and eta = 1e-6, taken relative to the size of the gradient.
 _FIRST_TAU = 1e-2

@@ -12,9 +12,9 @@ import numpy as np
 
 from ...errors import MemoryLimitError
 from ...problem.iterate import Iterate
+from ..groups import StepSpace
 from ..merit import Merit
 from ..run import Run
-from .groups import StepSpace
 
 _SUFFICIENT_SHARE = 1e-3  # of the predicted decrease; small, as is usual in trust-region methods
 # The default radius lets this share of the horizon move across the control's whole range. The

@@ -18,7 +18,7 @@ from ...simulation.implicit_lanes import Implicit
 from ...simulation.stages import cut_into_stages
 from ...subproblem import Switching, Transitions
 from ..equation_problem import EquationProblem
-from ..steps.groups import MAX_COMBINATIONS
+from ..groups import MAX_COMBINATIONS
 from .beam import run_beam
 from .costates import guided
 from .course import Course

@@ -15,10 +15,10 @@ from ...runtime.compiled import Ints
 from ...runtime.threads import mapping_on
 from ...simulation.implicit_lanes import Implicit
 from ..board import Reference, is_notable
+from ..groups import Group
 from ..local_search import steps_suffice
 from ..method import NO_EQUATIONS, Declined, Method
 from ..run import Run
-from ..steps.groups import Group
 from .beam import Finishers, run_beam
 from .costates import tethered
 from .setting import Setting, setting_of

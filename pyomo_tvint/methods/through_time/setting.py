@@ -13,8 +13,8 @@ from ...runtime.compiled import Floats, Ints
 from ...simulation.implicit_lanes import Implicit
 from ...simulation.stages import cut_into_stages
 from ..board import Reference
+from ..groups import Group
 from ..run import Run
-from ..steps.groups import Group
 from .costates import costates_of, guided
 from .course import Course
 from .policy import policy_of

@@ -8,18 +8,16 @@ equal states.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ...runtime.compiled import Floats, Ints
 from ...runtime.lean import in_place, inlined
-from .dwell import max_dwell_step, min_dwell_step
+from .dwell import MaxDwell, MinDwell, max_dwell_step, min_dwell_step
 from .forms import BEFORE, BROKEN, NO_LEVEL
-from .switch_limit import switch_limit_step
-
-if TYPE_CHECKING:
-    from ..problem import Switching
+from .graph import LevelGraph
+from .switch_limit import SwitchLimit, switch_limit_step
 
 _ABSENT = -1
 _STAYS, _SWITCHES, _FORBIDDEN = range(3)  # the kinds of move from one level to another
@@ -28,6 +26,25 @@ _RULES = ("min_dwell", "max_dwell", "switch_limit", "graph")
 # radices. `is_widened` says whether the level may change within a run.
 _FIELDS = ("levels", "counts", "timers", "nodes", "ages", "previous", "first_row", "is_widened")
 _CONTROL = np.dtype((np.record, [(name, np.int64) for name in (*_FIELDS, *_RULES)]))
+
+
+class RuledControl(Protocol):
+    """What `Rules` reads of a control; `problem.Switching` describes the fields."""
+
+    @property
+    def jump(self) -> Floats: ...
+    @property
+    def previous(self) -> int: ...
+    @property
+    def own(self) -> Ints | None: ...
+    @property
+    def min_dwell(self) -> MinDwell | None: ...
+    @property
+    def max_dwell(self) -> MaxDwell | None: ...
+    @property
+    def switch_limit(self) -> SwitchLimit | None: ...
+    @property
+    def graph(self) -> LevelGraph | None: ...
 
 
 class Rules(NamedTuple):
@@ -42,7 +59,7 @@ class Rules(NamedTuple):
     graphs: Ints
 
     @classmethod
-    def of(cls, controls: Sequence["Switching"]) -> "Rules":
+    def of(cls, controls: Sequence[RuledControl]) -> "Rules":
         sizes = [len(control.jump) for control in controls]
         moves = np.zeros((sum(sizes), max(sizes)), np.int8)
         records, tables, graphs = [], list[Any](), list[Ints]([np.empty(0, np.int64)])

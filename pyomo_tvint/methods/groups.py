@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ...problem.problem import Problem
-from ...runtime.compiled import Floats, Ints
-from ...subproblem import Subproblem, Transitions
-from ...subproblem.dp import rule_graph
+from ..problem.problem import Problem
+from ..runtime.compiled import Floats, Ints
+from ..subproblem import Subproblem, Transitions
+from ..subproblem.dp import rule_graph
 
 # A joint step costs the square of the number of admissible combinations of levels. Six on/off units
 # still take one; beyond that, steps of one control at a time are much the cheaper.

@@ -7,7 +7,7 @@ import numpy as np
 from ...runtime.compiled import Ints
 from ...runtime.lean import in_place, inner
 from ..equation_problem import EquationProblem
-from ..structure.plant import grouped
+from .plant import grouped
 
 SHARED = -1
 _LEAST_UNITS = 4  # fewer are searched jointly or in turn
