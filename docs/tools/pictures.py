@@ -22,34 +22,39 @@ def build(example, **arguments):
 
 
 def tutorial():
-    """Its model at the point where the page plots it."""
+    """The figure that the page draws."""
     names, home = {}, Path.cwd()
     blocks = re.findall(r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text("utf-8"), re.S)
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         for block in blocks:
             exec(block, names)
-            if "plot(m)" in block:
+            if "plot(m," in block:
                 break
         os.chdir(home)
-    return names["m"]
+    return plot(names["m"], data=names["data"]["price"])
 
 
-def subject(name):
+def figure_of(name):
     if name == "tutorial":
         return tutorial()
     if name == "dp_against_milp":
-        return compare(build("lotka_volterra", cells=256), refine=False, polish=False, max_iter=8)
-    model = build(name)
+        model = build("lotka_volterra", cells=256)
+        figure = plot(compare(model, refine=False, polish=False, max_iter=8))
+        figure.axes[0].set_title("")  # it holds for one machine only
+        return figure
+    model = build("../benchmarks/models/chp", hours=8760) if name == "year" else build(name)
     pyo.assert_optimal_termination(pyo.SolverFactory("tvint_tr").solve(model))
-    return model
+    return plot(model)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["tutorial", *sorted(path.stem for path in EXAMPLES.glob("*.py"))]:
+    for name in sys.argv[1:] or [
+        "tutorial",
+        "year",
+        *sorted(path.stem for path in EXAMPLES.glob("*.py")),
+    ]:
         picture = io.BytesIO()
-        figure = plot(subject(name))
-        figure.axes[0].set_title("")  # a comparison's title holds for one machine only
-        figure.savefig(picture, dpi=90)
+        figure_of(name).savefig(picture, dpi=90)
         few_colours = Image.open(picture).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
         few_colours.save(DOCS / "images" / f"{name}.png", optimize=True)

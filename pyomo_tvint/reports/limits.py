@@ -8,6 +8,9 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
 from ..runtime.compiled import Floats
+from .traces import Trace
+
+_VISIBLE = 1e-4  # of the largest value
 
 
 class Limits:
@@ -23,6 +26,11 @@ class Limits:
         stated = np.array([self._stated.get(id(v), (np.nan, np.nan)) for v in variables])
         stated[np.isinf(stated)] = np.nan
         return np.fmax(bounds[:, 0], stated[:, 0]), np.fmin(bounds[:, 1], stated[:, 1])
+
+    def are_broken(self, trace: Trace) -> bool:
+        lower, upper = self.of(trace.variables)
+        room = _VISIBLE * np.nanmax(np.abs(trace.values), initial=0.0)
+        return bool(np.any((trace.values < lower - room) | (trace.values > upper + room)))
 
 
 def _bounds(variable: Any) -> tuple[Any, Any]:

@@ -3,6 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from ..runtime.compiled import Floats
+
 # Inches.
 _WIDTH = 9.0
 _MARGIN = 0.7
@@ -30,6 +34,12 @@ def column(heights: Sequence[float]) -> tuple[Any, list[Any]]:
     for panel in axes[:, 0]:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, list(axes[:, 0])
+
+
+def overlapping(edges: Floats, low: float, high: float) -> slice:
+    """The cells between `edges` that reach into the range from `low` to `high`."""
+    first = max(0, int(np.searchsorted(edges, low, "right")) - 1)
+    return slice(first, max(first, min(len(edges) - 1, int(np.searchsorted(edges, high)))))
 
 
 def legend(panel: Any) -> None:

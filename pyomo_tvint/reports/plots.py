@@ -7,31 +7,40 @@ import numpy as np
 from .panels import column, legend, require_matplotlib
 
 
-def plot(subject: Any) -> Any:
+def plot(subject: Any, start: Any = None, end: Any = None, data: Any = None) -> Any:
     """Draw a model's schedule, a solve's convergence, or a comparison.
 
     A model is drawn with the values that it holds, over its own time labels. A few controls are
-    drawn as steps, and many as a chart with a row for each. The other variables follow with their
-    limits, on one axis per unit. For a few controls, the last panel has the objective's scaled
-    gradient, if the solver can compute it.
+    drawn as steps, many as a chart with a row for each, and a long horizon as a carpet of days by
+    hours. Flows that meet in one constraint are stacked against their demand or limit. The other
+    variables follow with their limits. For a few controls, the last panel has the objective's
+    scaled gradient, if the solver can compute it.
 
     Parameters
     ----------
     subject
         A model, the results of a solve or of `minimize`, or the report of `compare`.
+    start, end
+        The first and the last label of time to draw. On timestamps they may be text, and an `end`
+        such as ``"2026-01-13"`` includes that day.
+    data
+        Inputs to draw beside the schedule: a ``DataFrame``, a ``Series``, or a dict of Series,
+        dicts, indexed Params or Expressions, or arrays with a value for each cell.
 
     Returns
     -------
     matplotlib.figure.Figure
         Save it by ``savefig``, or show it by ``matplotlib.pyplot.show``.
     """
-    if hasattr(subject, "speedup"):
-        return comparison_figure(subject)
     if hasattr(subject, "block_data_objects"):
         require_matplotlib()
         from .schedule_figure import schedule_figure  # it imports Matplotlib, which is an extra
 
-        return schedule_figure(subject)
+        return schedule_figure(subject, start, end, data)
+    if any(given is not None for given in (start, end, data)):
+        raise TypeError("start, end and data are for the figure of a model.")
+    if hasattr(subject, "speedup"):
+        return comparison_figure(subject)
     history = getattr(getattr(subject, "extra_info", subject), "history", None)
     if not history:
         raise TypeError("plot takes a model, the results of a solve, or the report of compare.")

@@ -10,7 +10,7 @@ from matplotlib import dates, ticker
 from pyomo.dae import ContinuousSet
 
 from ..modelling.cells import cells_of
-from ..modelling.labels import beginning
+from ..modelling.labels import beginning, wall_clock
 from ..runtime.compiled import Floats
 from .traces import Trace
 
@@ -18,6 +18,7 @@ from .traces import Trace
 _TICKS = 8
 _ALL_TICKS = 12  # up to this many periods, each is named
 _CHARACTERS = 60
+_LAST_SECOND = datetime.time(23, 59, 59)
 
 
 class TimeAxis:
@@ -25,13 +26,17 @@ class TimeAxis:
 
     def __init__(self, time: Any, controls: list[Trace]) -> None:
         self._time, self._first = time, controls[0]
-        self._is_dated = all(_is_date(label) for trace in controls for label in trace.labels[:1])
-        if self._is_dated:
+        self.is_continuous = isinstance(time, ContinuousSet)
+        labels, orders = self._first.labels, self._first.orders.tolist()
+        self._is_metric = all(isinstance(label, Real) for label in labels) and labels == orders
+        self._zone: Any = getattr(beginning(labels[0]), "tzinfo", None)
+        self.is_dated = all(_is_date(label) for trace in controls for label in trace.labels[:1])
+        if self.is_dated:
             stamps = _date_numbers(self._first.labels)
-            self._is_dated = all(before < after for before, after in pairwise(stamps))
+            self.is_dated = all(before < after for before, after in pairwise(stamps))
 
     def positions(self, trace: Trace) -> Floats:
-        if not self._is_dated:
+        if not self.is_dated:
             return trace.orders
         positions = _date_numbers(trace.labels)
         if np.isnan(positions).any():  # a label such as "start", just outside the horizon
@@ -48,17 +53,70 @@ class TimeAxis:
         starts = self.positions(trace)
         return np.append(starts, 2 * starts[-1] - starts[-2] if len(starts) > 1 else starts + 1)
 
-    def label(self, panel: Any) -> None:
-        labels, orders, axis = self._first.labels, self._first.orders, panel.xaxis
+    def places(self, labels: list[Any]) -> Floats:
+        """Where any labels lie, or NaN. A time without a zone is one on the axis's own clock."""
+        if self.is_dated:
+            stamps = [wall_clock(label) for label in labels]
+            return _date_numbers([self._zoned(stamp) for stamp in stamps])
+        if self._is_metric:
+            return np.array(
+                [label if isinstance(label, Real) else np.nan for label in labels], float
+            )
+        known = dict(zip(self._first.labels, self._first.orders.tolist(), strict=True))
+        return np.array([known.get(label, np.nan) for label in labels], float)
+
+    def _zoned(self, stamp: datetime.datetime | None) -> datetime.datetime | None:
+        if stamp is None or (stamp.tzinfo is None) == (self._zone is None):
+            return stamp
+        plain = datetime.datetime.combine(stamp.date(), stamp.time())
+        if hasattr(self._zone, "localize"):  # a zone of pytz, which older pandas uses
+            return self._zone.localize(plain)
+        return plain.replace(tzinfo=self._zone)
+
+    def window(self, edges: Floats, start: Any, end: Any) -> tuple[float, float]:
+        """The range from the label `start` to the end of the period `end`."""
+        low = -np.inf if start is None else self._place(start, "start")
+        high = np.inf if end is None else self._place(end, "end")
+        if (
+            high < low
+            or low >= edges[-1]
+            or high < edges[0]
+            or (self.is_continuous and low == high)
+        ):
+            first, last = self._first.labels[0], self._first.labels[-1]
+            raise ValueError(
+                f"start={start} and end={end} leave nothing of the horizon, {first} to {last}."
+            )
+        if not self.is_continuous and high < edges[-1]:
+            high = edges[np.searchsorted(edges, high, "right")]
+        return low, high
+
+    def _place(self, label: Any, what: str) -> float:
+        given = label
+        if self.is_dated and isinstance(label, str):
+            label = _parsed(label, what == "end")
+        elif self.is_dated and what == "end" and type(label) is datetime.date:
+            label = datetime.datetime.combine(label, _LAST_SECOND)
+        elif self.is_dated and what == "end" and hasattr(label, "end_time"):
+            label = label.end_time.floor("s")
+        if np.isnan(place := float(self.places([label])[0])):
+            raise ValueError(
+                f"{what}={given!r} is no label of time. The first is {self._first.labels[0]!r}."
+            )
+        return place
+
+    def label(self, panel: Any, shown: Trace) -> None:
+        """`shown` is the part of the first control that is drawn."""
+        labels, orders, axis = shown.labels, shown.orders, panel.xaxis
         name = self._time.local_name if self._time.parent_block() is not None else "time"
-        if self._is_dated:
-            zone = getattr(beginning(labels[0]), "tzinfo", None)
+        if self.is_dated:
+            zone = self._zone
             axis.axis_date(zone)
             axis.set_major_locator(dates.AutoDateLocator(zone, minticks=4, maxticks=_TICKS + 2))
             axis.set_major_formatter(_date_formatter(axis.get_major_locator(), zone))
             name = f"time ({zone})" if zone else "time"
-        elif all(isinstance(label, Real) for label in labels) and labels == orders.tolist():
-            counts_periods = not isinstance(self._time, ContinuousSet) and not np.any(orders % 1)
+        elif self._is_metric:
+            counts_periods = not self.is_continuous and not np.any(orders % 1)
             steps = [1, 2, 2.5, 5, 10]
             axis.set_major_locator(ticker.MaxNLocator(_TICKS, steps=steps, integer=counts_periods))
             panel.ticklabel_format(axis="x", useOffset=False)
@@ -69,6 +127,17 @@ class TimeAxis:
             slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
             panel.set_xticks(orders[::stride], texts, **slant)
         panel.set_xlabel(name)
+
+
+def _parsed(text: str, is_end: bool) -> datetime.datetime | None:
+    """ISO 8601. As in pandas, the end of a year, a month or a day is its last second."""
+    try:
+        if len(text) > len("2026-01-13"):
+            return datetime.datetime.fromisoformat(text)
+        span = np.datetime64(text)
+    except ValueError:
+        return None
+    return ((span + is_end).astype("M8[s]") - is_end).item()
 
 
 def _date_formatter(locator: Any, zone: Any) -> Any:

@@ -32,6 +32,15 @@ class Trace(NamedTuple):
     variables: list[Any]
     values: Floats
 
+    def part(self, points: slice) -> "Trace":
+        name, family, labels, orders, variables, values = self
+        return Trace(
+            name, family, labels[points], orders[points], variables[points], values[points]
+        )
+
+    def renamed(self, rename: Callable[[str], str]) -> "Trace":
+        return self._replace(name=rename(self.name), family=rename(self.family))
+
 
 class Schedule(NamedTuple):
     """A block or a series of integers: a trace for each component, and a row for each level."""

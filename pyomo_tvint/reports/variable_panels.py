@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib import colormaps, colors
 
 from ..runtime.compiled import Floats
+from .days import Days
 from .limits import Limits
-from .panels import LINE_HEIGHT, legend
+from .panels import LINE_HEIGHT, legend, overlapping
 from .traces import Trace
 
 # Chosen by eye: what can still be told apart.
@@ -16,6 +17,7 @@ _NAMED_CURVES = 10  # in one panel; also the length of Matplotlib's cycle of col
 _SIMILAR_SIZE = 5.0  # variables without units share a panel if their sizes are within this factor
 _UNITLESS_PANELS = 4
 _LIMIT_REACH = 8.0  # a limit with more slack than this many ranges of the curves is out of view
+_REACHED = 0.02  # of the range of the curves
 _OPAQUE_CURVES = 30  # more are drawn fainter, so that their density shows
 
 
@@ -25,6 +27,21 @@ class Curve(NamedTuple):
     trace: Trace
     positions: Floats
     edges: Floats | None
+
+    @property
+    def spans(self) -> Floats:
+        """The `edges`, or such as let each point's value hold until the next."""
+        return np.append(self.positions, self.positions[-1]) if self.edges is None else self.edges
+
+    def within(self, low: float, high: float) -> "Curve":
+        if self.edges is None:
+            points = slice(
+                np.searchsorted(self.positions, low), np.searchsorted(self.positions, high, "right")
+            )
+            return Curve(self.trace.part(points), self.positions[points], None)
+        cells = overlapping(self.edges, low, high)
+        edges = self.edges[cells.start : cells.stop + 1]
+        return Curve(self.trace.part(cells), self.positions[cells], edges)
 
 
 class Group(NamedTuple):
@@ -42,13 +59,21 @@ class Group(NamedTuple):
         return max(1.7, LINE_HEIGHT * (entries + 2))
 
 
-def grouped(curves: list[Curve]) -> list[Group]:
+def grouped(curves: list[Curve], stores: set[str]) -> list[Group]:
+    """Without units, neither a large family nor the `stores` share a panel with other variables."""
     by_unit: dict[str, dict[str, list[Curve]]] = defaultdict(lambda: defaultdict(list))
     for curve in curves:
         by_unit[_unit(curve.trace.variables[0])][curve.trace.family].append(curve)
     unitless = by_unit.pop("", {}).values()
     groups = [Group(unit, list(families.values())) for unit, families in by_unit.items()]
-    return groups + [Group("", families) for families in _by_size(list(unitless))]
+    kinds: dict[str | bool, list[list[Curve]]] = defaultdict(list)
+    for family in unitless:
+        name = family[0].trace.family
+        kinds[name if len(family) > _NAMED_CURVES else name in stores].append(family)
+    if len(kinds) > _UNITLESS_PANELS:
+        kinds = defaultdict(list, {False: list(unitless)})
+    ordered = sorted(kinds.values(), key=lambda kind: kind[0][0].trace.family not in stores)
+    return groups + [Group("", families) for kind in ordered for families in by_size(kind)]
 
 
 def _unit(variable: Any) -> str:
@@ -56,7 +81,7 @@ def _unit(variable: Any) -> str:
     return "" if unit in ("None", "dimensionless") else unit
 
 
-def _by_size(families: list[list[Curve]]) -> list[list[list[Curve]]]:
+def by_size(families: list[list[Curve]]) -> list[list[list[Curve]]]:
     sizes = [max(np.nanmax(np.abs(c.trace.values)) for c in family) for family in families]
     panels: list[list[list[Curve]]] = []
     smallest = 0.0
@@ -70,14 +95,20 @@ def _by_size(families: list[list[Curve]]) -> list[list[list[Curve]]]:
     return panels
 
 
-def draw_group(panel: Any, group: Group, limits: Limits) -> None:
-    drawn = _draw_curves(panel, group)
+def draw_group(panel: Any, group: Group, limits: Limits, days: Days | None) -> None:
+    drawn = _draw_curves(panel, group, days)
     in_view = [panel.dataLim.intervaly.copy()]
     low, high = in_view[0]
     reach = _LIMIT_REACH * (high - low or abs(high) or 1.0)
     seen = set()
     for (trace, positions, edges), colour in drawn:
+        if not trace.variables:  # an input
+            continue
         lower, upper = limits.of(trace.variables)
+        if len(drawn) > _NAMED_CURVES:  # among so many, only a limit that is reached tells anything
+            near = _REACHED * (high - low)
+            lower[:] = lower if np.any(trace.values <= lower + near) else np.nan
+            upper[:] = upper if np.any(trace.values >= upper - near) else np.nan
         in_view += [lower[lower >= low - reach], upper[upper <= high + reach]]
         for side in (lower, upper):
             if (key := (positions.tobytes(), side.tobytes())) not in seen:
@@ -88,11 +119,12 @@ def draw_group(panel: Any, group: Group, limits: Limits) -> None:
     panel.autoscale_view()
     names = [family[0].trace.family for family in group.families]
     lines = names if len(names) <= 2 else [] if group.unit else ["variables"]
-    panel.set_ylabel("\n".join([*lines, f"({group.unit})"] if group.unit else lines))
+    notes = [f"({group.unit})"] * bool(group.unit) + ["(daily mean, range)"] * (days is not None)
+    panel.set_ylabel("\n".join(lines + notes))
     legend(panel)
 
 
-def _draw_curves(panel: Any, group: Group) -> list[tuple[Curve, Any]]:
+def _draw_curves(panel: Any, group: Group, days: Days | None) -> list[tuple[Curve, Any]]:
     palette = [*colormaps["tab10"](np.arange(10)), *colormaps["tab20b"](np.arange(0, 20, 2))]
     drawn, used = [], 0
     for family in group.families:
@@ -109,12 +141,18 @@ def _draw_curves(panel: Any, group: Group) -> list[tuple[Curve, Any]]:
                 elif index:
                     style["label"] = f"_{trace.name}"  # keeps it out of the legend
                     style["alpha"] = min(1.0, _OPAQUE_CURVES / len(family))
+            drawn.append((curve, colour))
+            if days is not None:
+                middles, style["linewidth"] = (days.edges[:-1] + days.edges[1:]) / 2, 1.0
+                panel.plot(middles, days.mean(trace.values, curve.spans), **style)
+                band = {"color": style["color"], "alpha": 0.25 / len(family), "linewidth": 0}
+                panel.fill_between(middles, *days.extremes(trace.values, curve.spans), **band)
+                continue
             if edges is not None:
                 style["drawstyle"] = "steps-post"
                 pen = {key: style.get(key) for key in ("color", "linewidth", "alpha")}
                 panel.hlines(trace.values[-1], *edges[-2:], **pen)  # the last period
             panel.plot(positions, trace.values, **style)
-            drawn.append((curve, colour))
         used += 1 if is_bundled else len(family)
     return drawn
 
@@ -137,4 +175,4 @@ def draw_limit(panel: Any, places: Floats, limit: Floats, colour: Any) -> None:
         is_set = np.r_[False, np.isfinite(limit), False]
         is_alone = is_set[1:-1] & ~is_set[:-2] & ~is_set[2:]
         marks = {"marker": "x", "markevery": is_alone} if is_alone.any() else {}
-        panel.plot(places, limit, **style, **marks)
+        panel.plot(places, limit, drawstyle="steps-mid", **style, **marks)

@@ -188,7 +188,7 @@ def test_many_controls_get_a_row_each(count, named):
         block.set_trajectory(schedule)
     figure = plot(m)
     figure.draw_without_rendering()
-    chart, outputs = figure.axes
+    chart, _total, outputs = figure.axes
     assert np.array_equal(chart.images[0].get_array(), schedules)
     assert len({tuple(chart.images[0].to_rgba(level)) for level in (0, 1, 50)}) == 3
     texts = chart.get_yticklabels()
