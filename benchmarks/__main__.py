@@ -12,14 +12,15 @@ from .fleets import fleets
 from .peers import peers
 from .plants import plants
 from .quality import constraints, quality
+from .recursion import recursion
 from .rivals import rivals
 from .rounding import rounding
 from .scaling import scaling
 from .subproblems import limits, speed
 from .workloads import first_solve, workloads
 
-_SPEED = speed, limits, scaling, first_solve, workloads, rivals, rounding
 _QUALITY = quality, constraints, plants, peers, existing, fleets, ablation
+_SPEED = recursion, speed, limits, scaling, first_solve, workloads, rivals, rounding
 PARTS = {part.__name__: part for part in (*_SPEED, *_QUALITY)}
 
 
