@@ -8,12 +8,8 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 2022.174245, 2004.253, None
-ORIGIN = (
-    "BEST: DP over the temperature from 81 first values, moved to the exactly periodic orbit. "
-    "BOUND: HiGHS 1.16 on tvint.mip (one thread, mip_rel_gap 1e-6) after 60 s, with the incumbent "
-    "2025.604; not proved."
-)
+BEST, BOUND, RELAXED = 2019.764707, 2019.663, None
+ORIGIN = "The schedule and the bound of tvint_tr's recursion. HiGHS 1.16 has 2025.6 after 60 s."
 
 HOUR = 24 * 7 * 26 + np.arange(168)  # a week in July
 NOISE = np.random.default_rng(8).normal(size=(2, 168))
