@@ -18,6 +18,7 @@ nav:
   - Gallery: gallery.md
   - Modelling: modelling.md
   - Starts, stops and cycles: starts.md
+  - Linear plants: recursion.md
   - Options and results: options.md
   - Troubleshooting: troubleshooting.md
   - Limits: limits.md

@@ -15,6 +15,7 @@ Item = TypeVar("Item")
 
 # Even with no time left there should be a schedule, if about a second of work gives one.
 _OVERTIME_WORK = 1e9
+_GRACE, _LONGEST_STEP = 1.0, 0.1  # seconds; a longer step between two checks has compiled a kernel
 
 _heeded: ContextVar["Clock | None"] = ContextVar("clock", default=None)
 
@@ -26,6 +27,7 @@ class Clock:
         self._began = time.perf_counter()
         self._limit = math.inf if time_limit is None else time_limit
         self.interrupted, self._overtime = False, 0.0
+        self._grace, self._asked_at = 0.0, 0.0
 
     @property
     def elapsed(self) -> float:
@@ -40,10 +42,23 @@ class Clock:
         return self.interrupted or self.remaining <= 0
 
     def check(self) -> None:
+        if self._grace > 0:
+            before, self._asked_at = self._asked_at, self.elapsed
+            self._grace -= min(self._asked_at - before, _LONGEST_STEP) * self.is_over
+            return
         if self.interrupted:
             raise Stop(Status.INTERRUPTED)
         if self.remaining <= 0:
             raise Stop(Status.TIME_LIMIT)
+
+    @contextmanager
+    def lenient(self) -> Iterator[None]:
+        """Within the block, `check` raises a second late, so that a first schedule is finished."""
+        self._grace, self._asked_at = _GRACE, self.elapsed
+        try:
+            yield
+        finally:
+            self._grace = 0.0
 
     @contextmanager
     def heeded(self) -> Iterator[None]:

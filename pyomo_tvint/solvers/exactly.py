@@ -1,6 +1,7 @@
 """A linear model by the recursion: the first thing that a solve tries, and often the only one."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Found(NamedTuple):
 def by_recursion(instance: Instance, settings: Settings, clock: Clock, log: Log) -> Found | None:
     """None if the recursion does not apply; the log says why."""
     whole = instance.transcription
-    if not whole.is_linear:
+    if not whole.is_linear or clock.is_over:
         return None
     try:
         _require_wanted(instance, settings)
@@ -72,12 +73,14 @@ def by_recursion(instance: Instance, settings: Settings, clock: Clock, log: Log)
     figures = outcome.iterate.objective, smooth, instance.variation([schedule])
     outcome.history = [Iteration(*step, len(schedule), None, *figures, 0.0, clock.elapsed)]
     outcome.evaluations = 1
-    outcome.relaxed = outcome.bound  # that of the convex hull, the tightest of all relaxations
     if settings.cross_check:
         log.write(cross_check(instance, whole_milp(instance), figures[0], result.bound, clock))
-    if settings.relax:
-        relaxed = Highs(whole_milp(instance).relaxed(), clock, whole.steepness).solve()
-        outcome.relaxed = relaxed.objective if relaxed.ending is Ending.OPTIMAL else None
+    if settings.relax is None:
+        outcome.relaxed = outcome.bound  # that of the convex hull, the tightest of all relaxations
+    elif settings.relax:
+        with suppress(Stop):
+            relaxed = Highs(whole_milp(instance).relaxed(), clock, whole.steepness).solve()
+            outcome.relaxed = relaxed.objective if relaxed.ending is Ending.OPTIMAL else None
     wanted = GOOD_GAP if settings.rel_gap is None else max(settings.rel_gap, _CLOSED_GAP)
     is_final = (
         result.stop is not None or relative_gap(outcome.iterate.objective, result.bound) <= wanted

@@ -59,6 +59,7 @@ def solve_linear(model: LinearModel, settings: Settings, clock: Clock, log: Log)
     solve = _Solve(model, settings, clock, log)
     try:
         with clock.catching_interrupts(), clock.heeded(), log.showing_progress():
+            clock.check()
             if not solve.by_recursion():
                 solve.by_highs()
     except Stop as stop:

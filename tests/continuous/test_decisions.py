@@ -277,6 +277,6 @@ def test_redundant_equalities_change_nothing(curvature):
 
 
 def test_our_own_steps_improve_on_the_start_without_highs_on_the_whole_model():
-    history = solve(boiler(), relax=False, **PLAIN).extra_info.history
+    history = solve(boiler(), relax=False, subproblem="milp", **PLAIN).extra_info.history
     own = [record.J for record in history if record.move == "trust region"]
     assert min(own) < history[0].J

@@ -50,9 +50,11 @@ def test_rules_together_with_binding_limits(rules):
     m = constrained_linear(6, cells=18)
     for name, rule in rules.items():
         setattr(m.c, name, rule)
-    results = solve(m, polish=False)
+    exact, optimum = m.clone(), global_optimum(m)
+    results = solve(m, polish=False, subproblem="milp")  # which keeps the recursion out
     assert "beam search" in [record.move for record in results.extra_info.history]
-    assert solved(m, polish=False) == pytest.approx(global_optimum(m))
+    assert pytest.approx(optimum) == results.extra_info.J
+    assert solved(exact) == pytest.approx(optimum)
 
 
 CONSTRAINTS = {

@@ -15,8 +15,9 @@ from support import global_optimum, worst_violation
 
 from benchmarks import models, small_plants
 from pyomo_tvint import TVControl, check_optimality, compare
+from pyomo_tvint.continuous.highs import Highs
 from pyomo_tvint.errors import CrossCheckError
-from pyomo_tvint.solvers import exactly
+from pyomo_tvint.runtime.clock import Clock
 
 USED = "Bellman's recursion on the whole model"
 PRICE = [31, 28, 25, 27, 40, 62, 75, 58, 36, 33, 54, 70]
@@ -43,9 +44,10 @@ def pump(price=PRICE):
     m.flow, m.tank = pyo.Var(hours), pyo.Var(range(len(price) + 1), bounds=(1, 12))
     m.tank[0].fix(6)
     m.tank[len(price)].setlb(6)
-    m.least = pyo.Constraint(hours, rule=lambda m, t: m.flow[t] >= 3 * m.pump.u[t])
-    m.most = pyo.Constraint(hours, rule=lambda m, t: m.flow[t] <= 6 * m.pump.u[t])
-    m.balance = pyo.Constraint(hours, rule=lambda m, t: m.tank[t + 1] == m.tank[t] + m.flow[t] - 2)
+    m.least, m.most, m.balance = (pyo.Constraint(hours) for _ in range(3))
+    for t in hours:
+        m.least[t], m.most[t] = m.flow[t] >= 3 * m.pump.u[t], m.flow[t] <= 6 * m.pump.u[t]
+        m.balance[t] = m.tank[t + 1] == m.tank[t] + m.flow[t] - 2
     m.cost = pyo.Objective(expr=sum(price[t] * m.flow[t] for t in hours) + m.pump.penalty)
     return m
 
@@ -175,20 +177,31 @@ def test_a_start_that_is_optimal_is_kept_among_ties():
 def test_the_duals_are_the_slopes_of_the_optimum_and_survive_pickling():
     m = pump()
     results = SolverFactory("tvint_tr").solve(m)
-    stored_model, stored = pickle.loads(pickle.dumps((m, results)))
+    stored_model, stored = pickle.loads(pickle.dumps((m, results.solution_loader)))
     dual, other = results.solution_loader.get_duals()[m.balance[3]], pump()
     other.balance[3] = other.tank[4] == other.tank[3] + other.flow[3] - 2 + 1e-3
     assert dual == pytest.approx((solve(other)[0].J - results.incumbent_objective) / 1e-3)
-    assert stored.solution_loader.get_duals()[stored_model.balance[3]] == dual != 0
+    assert stored.get_duals()[stored_model.balance[3]] == dual != 0
     assert check_optimality(m).optimal
+
+
+def test_a_time_limit_that_ends_during_the_recursion_still_gets_its_first_plan(monkeypatch):
+    m, lenient = pump(), Clock.lenient
+
+    def too_late(clock):
+        clock._limit = 0
+        return lenient(clock)
+
+    monkeypatch.setattr(Clock, "lenient", too_late)
+    assert pytest.approx(791) == solve(m)[0].J == pyo.value(m.cost)
 
 
 def test_highs_checks_the_optimum_and_a_wrong_one_is_caught(monkeypatch):
     assert "HiGHS confirms it: 791 with the bound 791" in assert_exact(
         pump(), 791, cross_check=True
     )
-    found = exactly.by_highs
-    monkeypatch.setattr(exactly, "by_highs", lambda *given: found(*given)._replace(objective=780))
+    branch = Highs.branch
+    monkeypatch.setattr(Highs, "branch", lambda *given: branch(*given)._replace(objective=780))
     with pytest.raises(CrossCheckError, match="whole model"):
         solve(pump(), cross_check=True)
 

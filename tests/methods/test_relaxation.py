@@ -44,9 +44,9 @@ def test_the_value_for_a_linear_model_lies_between_the_plain_lp_and_the_optimum(
     plain = pyo.TransformationFactory("tvint.mip").create_using(m)
     pyo.TransformationFactory("core.relax_integer_vars").apply_to(plain)
     pyo.SolverFactory("highs").solve(plain)
-    info = solve(m).extra_info
+    info = solve(m, relax=True).extra_info
     assert info.relaxed == pytest.approx(pyo.value(plain.cost))
-    assert info.relaxed < info.J
+    assert info.relaxed < info.J == pytest.approx(solve(m).extra_info.relaxed)
 
 
 @pytest.mark.parametrize("curvature", [0, 0.1])

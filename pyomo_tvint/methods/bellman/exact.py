@@ -62,22 +62,29 @@ def solve_exactly(
     plant = next(plants)
     of_column, of_row = independent_parts(plant.program, schedules)
     try:
-        parts, proofs = _first_suited(
-            partial(_proofs, each, of_column, of_row, limits, clock)
-            for each in chain([plant], plants)
-        )
-        primal, offset, bound = _aside(plant.program, of_column < 0, of_row < 0, clock)
+        with clock.lenient():
+            parts, proofs = _first_suited(
+                partial(_proofs, each, of_column, of_row, limits, clock)
+                for each in chain([plant], plants)
+            )
+            primal, offset, bound = _aside(plant.program, of_column < 0, of_row < 0, clock)
+            goal = max(rel_gap or 0.0, CLOSED_GAP), rel_gap is not None, offset * (len(parts) == 1)
+            closings = [proof.closing(*goal) for proof in proofs]
+            for closing in closings:
+                next(closing, None)
     except Infeasible:
         return Result(math.inf)
 
     stop, summary = None, _summary(proofs)
     try:
-        for part, proof in zip(parts, proofs, strict=True):
-            wanted = max(rel_gap or 0.0, CLOSED_GAP)
-            proof.close(wanted, rel_gap is not None, offset if len(parts) == 1 else 0.0)
+        if clock.interrupted:
+            clock.check()
+        for part, proof, closing in zip(parts, proofs, closings, strict=True):
+            for _ in closing:
+                pass
             if proof.best.bound == math.inf:
                 return Result(math.inf, summary)
-            if start is not None:
+            if start is not None and not clock.is_over:
                 proof.prefer(start[:, part.members])
     except Stop as error:
         stop = error

@@ -75,8 +75,8 @@ class Proof:
         assert self._scalar is not None and self._plant.program.scales is not None
         return float(self._plant.program.scales[1][self._scalar.column])
 
-    def close(self, wanted: float, is_demanded: bool, offset: float) -> None:
-        """Go on until the gap of J, which is `offset` more, is `wanted`.
+    def closing(self, wanted: float, is_demanded: bool, offset: float) -> Iterator[None]:
+        """Go on, a recursion at a time, until the gap of J, which is `offset` more, is `wanted`.
 
         Unless that `is_demanded`, stop earlier once the gap no longer earns the work.
         """
@@ -87,6 +87,7 @@ class Proof:
             earned = _WORK * math.sqrt(_WIDEST_GAP if is_demanded else min(_WIDEST_GAP, gap))
             if self._work + work > earned:
                 return
+            yield
 
     def prefer(self, start: Ints) -> None:
         """Take the schedule `start` if it is as good as the best, so that a plan does not jump."""
