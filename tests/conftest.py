@@ -3,6 +3,9 @@ import os
 import signal
 
 import pytest
+from support import called_kernels
+
+from pyomo_tvint.runtime import signatures
 
 os.environ["MPLBACKEND"] = "Agg"
 # A shell's background job ignores Ctrl-C, and the solver respects that.
@@ -23,3 +26,17 @@ def refuted_bounds():
     yield refuted
     logger.removeFilter(note)
     assert not refuted, refuted
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--record-signatures",
+        action="store_true",
+        help="add the kernels that the tests call to runtime/signatures.txt; empty that file first",
+    )
+
+
+def pytest_sessionfinish(session):
+    if session.config.getoption("--record-signatures"):
+        lines = {*signatures.listed(), *called_kernels()}
+        signatures.LIST.write_text("".join(f"{line}\n" for line in sorted(lines)), "utf-8")

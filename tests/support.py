@@ -12,6 +12,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 from pyomo_tvint import TVControl
 from pyomo_tvint.reading.instance import Instance
+from pyomo_tvint.runtime import compiled, signatures
 from pyomo_tvint.solvers.options import Options
 
 PLAIN = {"refine": False, "polish": False}
@@ -168,3 +169,9 @@ def priced(slopes, points=None, **control):
     linear = sum(slope * v for slope, v in zip(slopes.ravel().tolist(), cells, strict=True))
     m.cost = pyo.Objective(expr=linear + m.c.penalty)
     return m
+
+
+def called_kernels():
+    """The lines of signatures.txt that this process has needed so far."""
+    own = (call for call in compiled.called if call[0].__module__.startswith("pyomo_tvint."))
+    return {signatures.line_of(*call) for call in own}

@@ -8,10 +8,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from support import called_kernels
 
 import pyomo_tvint
 from benchmarks import __main__ as benchmarks
 from benchmarks import paper
+from pyomo_tvint.runtime import signatures
 from pyomo_tvint.solvers.options import _OPTIONS
 from pyomo_tvint.solvers.plugin import _EXTRA_INFO
 
@@ -120,6 +122,7 @@ def test_example(example, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [example.name, *SHORTER.get(example.stem, [])])
     runpy.run_path(str(example), run_name="__main__")
     assert re.search(EXPECTED[example.stem], capsys.readouterr().out)
+    assert called_kernels() <= set(signatures.listed()), "run pytest --record-signatures"
 
 
 def test_the_benchmarks_run(capsys, tmp_path):

@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 _PACKAGE = Path(__file__).parents[1]
 _RELATIVE_IMPORT = re.compile(rb"^ *from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _KEPT = "It is kept, so later runs start at once."
-_NOT_KEPT = "It cannot be kept: set NUMBA_CACHE_DIR to a folder that may be written."
+CANNOT_KEEP = "The code cannot be kept: set NUMBA_CACHE_DIR to a folder that may be written."
 
 
 def cache_for(function: Callable[..., Any]) -> Any:
@@ -40,9 +40,18 @@ def cache_for(function: Callable[..., Any]) -> Any:
         return _NoCache()
 
 
+def can_keep(compiled: Any) -> bool:
+    return isinstance(store := getattr(compiled, "_cache", None), _DiskCache) and store.is_writable
+
+
+def is_kept(compiled: Any, signature: tuple[Any, ...]) -> bool:
+    store = compiled._cache
+    return isinstance(store, _DiskCache) and store.has(signature, compiled.targetctx)
+
+
 class _NoCache(NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> None:
-        _announce(_NOT_KEPT)
+        _announce(CANNOT_KEEP)
 
 
 # For NUMBA_CACHE_DIR, the installation and the user's folder. Numba takes the first it may write.
@@ -76,11 +85,19 @@ class _DiskCache(FunctionCache):
         folders = [kind(function, str(source)).get_cache_path() for kind in passed_over]
         self._cache_file = _Files([*map(Path, [*folders, self.cache_path])], stem, stamp, source)
 
+    @property
+    def is_writable(self) -> bool:
+        return not isinstance(self._impl.locator, _ReadOnly)
+
+    def has(self, sig: Any, target_context: Any) -> bool:
+        files: Any = self._cache_file
+        return files.has(self._index_key(sig, target_context.codegen()))
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):  # rebuilding damaged code can raise anything
             if (compiled := super().load_overload(sig, target_context)) is not None:
                 return compiled
-        _announce(_NOT_KEPT if isinstance(self._impl.locator, _ReadOnly) else _KEPT)
+        _announce(_KEPT if self.is_writable else CANNOT_KEEP)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -103,6 +120,10 @@ class _Files:
     @property
     def _ending(self) -> str:
         return f".{_source_digest(self._source)}.nbc"
+
+    def has(self, key: object) -> bool:
+        name = self._name(key)
+        return any(os.path.exists(folder / name) for folder in self._folders)
 
     def load(self, key: object) -> Any:
         for folder in self._folders:

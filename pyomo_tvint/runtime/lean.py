@@ -10,6 +10,7 @@ import numba
 from numba.core.registry import CPUDispatcher
 
 from .compiled import Function, kernel
+from .interpreting import is_interpreting
 
 _LEAN = {"_nrt": False, "no_cfunc_wrapper": True}
 
@@ -45,6 +46,7 @@ class _Inner(CPUDispatcher):
         _ignore_literals(self)
 
     def __call__(self, *arguments: Any) -> Any:
+        is_interpreting()  # it ends a call that is too slow in Python
         return self.py_func(*arguments)
 
 

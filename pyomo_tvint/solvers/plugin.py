@@ -3,6 +3,8 @@
 import datetime
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from itertools import islice
 from typing import Any, ClassVar
 
 from pyomo.common.collections import ComponentMap
@@ -16,13 +18,14 @@ from pyomo.contrib.solver.common.util import (
     NoReducedCostsError,
     NoSolutionError,
 )
-from pyomo.core import Suffix
+from pyomo.core import Suffix, Var
 from pyomo.core.staleflag import StaleFlagManager
 
 from ..reading.answer import Assignments, Duals, ReducedCosts, assignments_of
 from ..reading.instance import Instance, read_model
 from ..reading.linear_model import LinearModel
 from ..runtime.clock import Clock
+from ..runtime.interpreting import interpreting
 from ..runtime.status import Status
 from ..version import __version__
 from .linear_models import solve_linear
@@ -30,6 +33,7 @@ from .log import Log, logger
 from .options import Options
 from .solving import Solution, solve_instance
 
+_SMALL_MODEL = 200  # variables; Python reads and solves such a plant in about a second
 _TERMINATION = {
     Status.CONVERGED: TerminationCondition.convergenceCriteriaSatisfied,
     Status.ITERATION_LIMIT: TerminationCondition.iterationLimit,
@@ -161,13 +165,14 @@ class TvintSolver(SolverBase):
         nested = [keywords.pop(name, None) or {} for name in ("solver_options", "options")]
         options = self.config.with_values(keywords, *nested)
         began, clock = datetime.datetime.now(datetime.timezone.utc), Clock(options.time_limit)
-        instance = read_model(model, options.tolerances())
-        log, reading_time = Log(options.tee, instance.sign), clock.elapsed
-        settings = options.settings(self.method)
-        if isinstance(instance, LinearModel):
-            solution = solve_linear(instance, settings, clock, log)
-        else:
-            solution = solve_instance(instance, settings, clock, log, options.executor)
+        with interpreting(partial(_is_small, model)):
+            instance = read_model(model, options.tolerances())
+            log, reading_time = Log(options.tee, instance.sign), clock.elapsed
+            settings = options.settings(self.method)
+            if isinstance(instance, LinearModel):
+                solution = solve_linear(instance, settings, clock, log)
+            else:
+                solution = solve_instance(instance, settings, clock, log, options.executor)
         method_time = clock.elapsed - reading_time
         if solution.slots is not None:
             log.write(f"J = {solution.J:.8g}, F = {solution.F:.8g}, TV = {solution.TV:g}")
@@ -220,6 +225,10 @@ class TvintSolver(SolverBase):
             costs = ReducedCosts(equations, instance.transcription, solution.slots, solution.dual)
         results.solution_loader = ScheduleLoader(model, solution.message, assignments, duals, costs)
         return results
+
+
+def _is_small(model: Any) -> bool:
+    return next(islice(model.component_data_objects(Var), _SMALL_MODEL, None), None) is None
 
 
 class TrustRegionSolver(TvintSolver):

@@ -21,6 +21,7 @@ from ..reading.instance import Instance
 from ..reading.reduced import SparePointError
 from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
+from ..runtime.interpreting import stop_interpreting
 from ..runtime.status import Status, Stop
 from .exactly import Found, by_recursion
 from .log import Log, in_users_sense, logger
@@ -160,6 +161,7 @@ def _search(
     executor: Any,
 ) -> Solved:
     """All other methods, from what the recursion has left if that is `known`."""
+    stop_interpreting()  # a search is far too much work for Python
     start = instance.start if known is None or known.iterate is None else [known.iterate.schedule]
     start = instance.take_rows_as_rules(start)
     if known is not None and known.bound is not None:
