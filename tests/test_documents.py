@@ -117,12 +117,13 @@ SHORTER = {"dp_against_milp": ["64"], "heat_pump": ["1"]}
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
-def test_example(example, monkeypatch, capsys):
+def test_example(example, monkeypatch, capsys, pytestconfig):
     monkeypatch.syspath_prepend(example.parent)
     monkeypatch.setattr(sys, "argv", [example.name, *SHORTER.get(example.stem, [])])
     runpy.run_path(str(example), run_name="__main__")
     assert re.search(EXPECTED[example.stem], capsys.readouterr().out)
-    assert called_kernels() <= set(signatures.listed()), "run pytest --record-signatures"
+    if not pytestconfig.getoption("--record-signatures"):
+        assert called_kernels() <= set(signatures.listed()), "run pytest --record-signatures"
 
 
 def test_the_benchmarks_run(capsys, tmp_path):

@@ -9,7 +9,8 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-from numba import types
+import numpy as np
+from numba import from_dtype, types
 
 LIST = Path(__file__).with_suffix(".txt")
 
@@ -42,10 +43,14 @@ def _name(value: Any) -> str:
 
 def _written(kind: Any) -> Any:
     """An array is its element type, dimensions and layout; a tuple is its class and members."""
-    if isinstance(kind, types.BaseTuple):
-        return [_name(getattr(kind, "instance_class", tuple)), *map(_written, kind)]
+    if isinstance(kind, types.Tuple | types.UniTuple | types.NamedTuple | types.NamedUniTuple):
+        return [_name(getattr(kind, "instance_class", tuple)), *map(_written, kind.types)]
     if isinstance(kind, types.Array):
-        return f"{kind.dtype} {kind.ndim} {kind.layout}{'' if kind.mutable else ' readonly'}"
+        return f"{_written(kind.dtype)} {kind.ndim} {kind.layout}" + " readonly" * (
+            not kind.mutable
+        )
+    if isinstance(kind, types.Record):
+        return ",".join(f"{name}={field.type}" for name, field in kind.fields.items())
     return str(kind)
 
 
@@ -53,8 +58,11 @@ def _read(written: Any) -> Any:
     if isinstance(written, list):
         members = [_read(member) for member in written[1:]]
         return types.BaseTuple.from_types(members, resolve_name(written[0]))
+    if written == "none":
+        return types.none
     name, *shape = written.split()
-    element = types.boolean if name == "bool" else getattr(types, name)
+    fields = [tuple(field.split("=")) for field in name.split(",")]
+    element = from_dtype(np.dtype(fields if "=" in name else name))
     if not shape:
         return element
     return types.Array(element, int(shape[0]), shape[1], readonly="readonly" in shape)

@@ -98,7 +98,7 @@ class Simulator(Model):
             smooths, excesses = zip(*map(self.evaluate, one_by_one(batch[:, None])), strict=True)
             return np.concatenate(smooths), np.concatenate(excesses)
         flat = batch.reshape(len(batch), self.controls.size)
-        self._simulated, self._work.effort[0] = None, 0.0
+        self._simulated, self._work.effort[:] = None, 0.0
         limits = self.constraints, self.cell_constraints.rows
         smooth, excess, least = simulate_batch(
             self.program, self._work, flat, self._places, *limits
