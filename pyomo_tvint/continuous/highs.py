@@ -64,13 +64,7 @@ class Highs:
         entries = matrix.data * self._row.repeat(np.diff(matrix.indptr))
         entries *= self._column[matrix.indices]
         self._is_trusted = not (self._is_mixed and is_too_wide(program))
-        is_lost = (np.abs(entries) <= _SMALLEST_ENTRY) & (entries != 0)
-        if is_lost.any():
-            reach = (np.abs(program.implied_bounds()).max(axis=0) / self._column)[matrix.indices]
-            self._is_trusted &= bool(
-                np.all(np.abs(entries[is_lost]) * reach[is_lost] <= _NEGLIGIBLE)
-            )
-            entries[is_lost] = 0.0
+        self._drop_tiny(entries, matrix.indices, program)
         highs: Any = highspy.Highs()
         self._highs = highs
         set_options(
@@ -100,6 +94,15 @@ class Highs:
                 program.is_integer.astype(np.int32),
             )
         )
+
+    def _drop_tiny(self, entries: Floats, columns: Ints, program: LinearProgram) -> None:
+        is_lost = (np.abs(entries) <= _SMALLEST_ENTRY) & (entries != 0)
+        if is_lost.any():
+            reach = (np.abs(program.implied_bounds()).max(axis=0) / self._column)[columns]
+            self._is_trusted &= bool(
+                np.all(np.abs(entries[is_lost]) * reach[is_lost] <= _NEGLIGIBLE)
+            )
+            entries[is_lost] = 0.0
 
     def _heed(self, status: Any) -> None:
         """After an error HiGHS holds another model than we think.
@@ -141,6 +144,18 @@ class Highs:
         self._column, entries = np.append(self._column, 1.0), entries * self._row[rows]
         given = self._costs.append(cost)
         self._heed(self._highs.addCol(given, 0, np.inf, len(rows), rows.astype(np.int32), entries))
+
+    def add_rows(self, program: LinearProgram, first: int) -> None:
+        """Those from `first` on of a `program` that has grown, and has its scales."""
+        assert program.scales
+        scales, matrix = program.scales[0][first:], program.matrix[first:]
+        rows = scales * (1 / scales).clip(*_SIZES)
+        entries = matrix.data * rows.repeat(np.diff(matrix.indptr)) * self._column[matrix.indices]
+        self._drop_tiny(entries, matrix.indices, program)
+        self._row = np.append(self._row, rows)
+        limits = program.row_lower[first:] * rows, program.row_upper[first:] * rows
+        places = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+        self._heed(self._highs.addRows(len(rows), *limits, matrix.nnz, *places, entries))
 
     def _send_costs(self) -> None:
         costs, columns = self._costs, np.arange(len(self._column), dtype=np.int32)

@@ -68,7 +68,11 @@ _OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "refine": (True, Bool, "Solve on merged cells first."),
     "polish": (True, Bool, "Optimize the switching times, and remove and insert segments."),
     "relax": ("auto", _auto_or_bool, "Whether to solve and round the continuous relaxation."),
-    "rel_gap": (None, _non_negative, "For a linear model: go on until this gap is proved."),
+    "rel_gap": (
+        None,
+        _non_negative,
+        "End a linear or convex model's solve once this gap is proved.",
+    ),
     "effort": (1.0, _positive, "Multiplies the work. More never gives a worse J or bound."),
     "starts": (1, _whole(1), "The number of starts: the model's own, and random ones."),
     "seed": (0, _whole(0), "The seed of every random choice."),

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..continuous.conflict import describe_widest
 from ..continuous.transcription import ROUNDING, Transcription
+from ..methods.convex.outer_approximation import OuterApproximation
 from ..methods.method import NOT_LINEAR
 from ..methods.search import multistart
 from ..methods.search.several_grids import Grids, Solved
@@ -144,10 +145,14 @@ def _missed_gap(instance: Instance, solution: Solution, wanted: float) -> str:
     whole = instance.transcription
     if solution.gap is not None and solution.gap <= wanted + _CLOSED_GAP:
         return ""
-    if not whole.is_linear:
-        return "rel_gap was not reached: only a linear model gets a bound."
     if solution.status is not Status.CONVERGED:
         return "rel_gap was not reached by then."
+    if not whole.is_linear and solution.gap is not None:
+        return "rel_gap was not reached. The bound of a convex model may be far below its optimum."
+    if not whole.is_linear:
+        tried = (each for each in solution.methods if each.name == OuterApproximation.name)
+        reason = next((f" Here {each.declined}." for each in tried if each.declined), "")
+        return f"rel_gap was not reached: only a linear or a convex model gets a bound.{reason}"
     reason = describe_widest(whole) or "The costs or the variables differ too much in size."
     return f"rel_gap was not reached within HiGHS's tolerances. {reason}"
 

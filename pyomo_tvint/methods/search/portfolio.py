@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..augmented_lagrangian import Multipliers
+from ..convex.outer_approximation import OuterApproximation
 from ..fleet.decompose import Decomposition, HeldDecomposition
 from ..local_search import Annealing, Descent, FinalCheck, Polishing, Restarts
 from ..method import Method
@@ -51,6 +52,7 @@ def portfolio(run: Run) -> list[Entry]:
         Entry(Multipliers(run), backs_up=always),
         Entry(Linearization(run), backs_up=always),
         Entry(Polishing(run), once=run.is_linear and run.equations.is_alone),
+        *[Entry(OuterApproximation(run))] * (run.settings.rel_gap is not None),
         Entry(Annealing(run), backs_up=always),
         Entry(Restarts(run), backs_up=always),
         neighbourhoods._replace(once=True),  # the root node's bound may spare all further sweeps
@@ -58,5 +60,6 @@ def portfolio(run: Run) -> list[Entry]:
         neighbourhoods,
         Entry(HeldDecomposition(run), gap=FAIR_GAP),
         Entry(Proof(run)),
+        *[Entry(OuterApproximation(run))] * (run.settings.rel_gap is None),
         Entry(FinalCheck(run), gap=0.0),
     ]
