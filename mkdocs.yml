@@ -15,6 +15,8 @@ validation:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - An existing MILP: existing-milp.md
+  - oemof.solph: oemof.md
   - Gallery: gallery.md
   - Modelling: modelling.md
   - Starts, stops and cycles: starts.md

@@ -10,7 +10,7 @@ from .measuring import rounded, table, timed
 from .processes import measured
 
 _HORIZONS = {"a week": (168, 20), "a month": (730, 30), "a year": (8760, 30)}  # hours, HiGHS's s
-_WEEK, _PEER_SECONDS = 168, 6
+_WEEK, _PLANT_SECONDS, _FORM_SECONDS = 168, 10, 5
 _REPEATS = 5  # of a quick solve, each on a new model
 _HEADER = ["J", "gap", "method", "s", "HiGHS above J", "HiGHS s"]
 
@@ -80,7 +80,8 @@ def existing(arguments):
 
     is_full = not arguments.quick
     horizons = _HORIZONS if is_full else {"half a day": (12, 1)}
-    hours, limit, repeats = (_WEEK, _PEER_SECONDS, _REPEATS) if is_full else (12, 1, 1)
+    hours, repeats = (_WEEK, _REPEATS) if is_full else (12, 1)
+    limit, form_limit = (_PLANT_SECONDS, _FORM_SECONDS) if is_full else (1, 1)
     table(
         "A plant of oemof.solph, untouched",
         ["horizon", *_HEADER, "oemof builds it in s", "peak MB"],
@@ -95,5 +96,5 @@ def existing(arguments):
     table(
         f"`chp` over {hours} hours, written by hand",
         ["form", *_HEADER, "time / the block's"],
-        (_form(form, hours, limit, repeats) for form in forms.FORMS),
+        (_form(form, hours, form_limit, repeats) for form in forms.FORMS),
     )

@@ -105,12 +105,14 @@ def test_ci_runs_the_readmes_test_command():
 EXPECTED = {
     "dp_against_milp": r"64 +\d+ +True",
     "electrolyser": r"(?s)J = 13774\.19, with a proved gap of 0\.[0-4].*off.*standby",
+    "existing_milp": r"optimal: J = 4\d{3}\.\d+, by the recursion",
     "goddard_rocket": r"J = 0\.3[78]\d+, in a flight of 0\.1[789]",
     "heat_equation": r"J = 0\.04\d+\nleft: stage",
     "heat_pump": r"stayed between (19\.[89]|20\.)\d+ and 2[012]",
     "lotka_volterra": r"(?s)J = 0\.6836.*Locally optimal.*back ends agree",
     "lotka_volterra_multimode": r"J = 0\.93",
     "signal_reconstruction": r"J = 4\.5[23]\d+e-03",
+    "solph_plant": r"J = \d+\.\d+, with \d+ starts",
     "van_der_pol": r"J = 1\.29",
 }
 SHORTER = {"dp_against_milp": ["64"], "heat_pump": ["1"]}

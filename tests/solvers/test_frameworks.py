@@ -47,6 +47,7 @@ def plant(rules, **store):
     ("rules", "store"),
     [
         ({"minimum_uptime": 4, "minimum_downtime": 3, "startup_costs": 20}, {}),
+        ({"minimum_uptime": 9, "minimum_downtime": 8}, {}),
         ({"maximum_startups": 1, "shutdown_costs": 5}, {"initial_storage_level": 0.5}),
         ({"initial_status": 1, "minimum_uptime": 3}, {"balanced": False}),
         ({"startup_costs": 20}, {"initial_storage_level": 0.3, "nominal_capacity": SIZE}),

@@ -34,7 +34,10 @@ def scalar_of(plant: Plant) -> Scalar | None:
     first, last = spans_of(row[is_free], plant.cell_of[column[is_free]], rows)
     life = spans_of(column, last[row], columns)[1] - spans_of(column, first[row], columns)[0]
     counts = np.bincount(column[is_free], minlength=columns)
-    is_candidate = (2 * life >= cells - 1) & (~program.is_integer | (2 * counts >= cells))
+    # An integer must be read in most cells. The rows of a long least run are many, but near it.
+    readings = np.unique((column * np.int64(cells) + last[row])[program.is_integer[column]])
+    is_everywhere = 4 * np.bincount(readings // cells, minlength=columns) >= 3 * cells
+    is_candidate = (2 * life >= cells - 1) & (~program.is_integer | is_everywhere)
     is_candidate[plant.places] = False
     score = np.where(is_candidate, life * counts, 0)
     if not score.any():
