@@ -135,6 +135,21 @@ def test_a_plant_that_the_recursion_refuses_goes_to_highs_with_the_reason():
     assert "two different states" in check(m, "HiGHS").extra_info.message
 
 
+@pytest.mark.parametrize("rent", [0, 3, 30])
+def test_variables_that_equations_tie_to_a_size_are_one_number(rent):
+    m = build("aggregated", 24)
+    m.size, m.spare = pyo.Var(), pyo.Var(bounds=(-6, 2))
+    m.store[0].unfix()
+    m.refill.set_value(m.store[24] == m.store[0])
+    m.half, m.rest = (
+        pyo.Constraint(expr=tie)
+        for tie in (m.store[0] == 0.5 * m.size + 0.2, 2 * m.spare + m.size == 5)
+    )
+    m.fits = pyo.Constraint(m.t, rule=lambda m, t: m.store[t] <= 5 - 2 * m.spare)
+    m.cost.expr -= rent * m.spare
+    check(m, "recursion")
+
+
 def test_highs_checks_the_recursion_on_request():
     log = io.StringIO()
     solve(build("pairwise", 24), tee=log, options={"cross_check": True})
