@@ -1,6 +1,6 @@
 """Heating plants as oemof.solph writes them: no block, and its own rows for starts and least runs.
 
-All data is synthetic. The methods were tuned on `heat_plant`; no constant was set for its `VARIANTS`.
+All data is synthetic. `heat_plant` was used in tuning; no constant was set for its `VARIANTS`.
 """
 
 import numpy as np

@@ -454,6 +454,8 @@ TVControl._scalar_custom_block = ScalarTVControl
 
 def controls_of(model: Any, required: bool = True) -> list[TVControlData]:
     """The active controls of a model, which must have some if they are `required`."""
+    if type(model).__module__.startswith("pyomo.core.kernel"):
+        raise ModelError("A pyomo.kernel block is not supported. Write it as a ConcreteModel.")
     if not isinstance(model, BlockData):
         raise ModelError(f"Expected a Pyomo model, not a {type(model).__name__}.")
     if not model.parent_component().is_constructed():

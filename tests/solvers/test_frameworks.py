@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+import pyomo.kernel
 import pytest
 from oemof import solph
 from support import tracking
 
 from benchmarks.forms import build
-from pyomo_tvint import to_frame
+from pyomo_tvint import ModelError, to_frame
 from pyomo_tvint.solvers.options import Options
 
 HOURS = 30
@@ -108,6 +109,11 @@ def test_the_arguments_for_an_external_solver_are_accepted(form, condition):
     solver = pyo.SolverFactory("tvint_tr", solver_io="lp", executable=None)
     results = solver.solve(m, keepfiles=False, symbolic_solver_labels=True)
     assert (results.solver.status, results.solver.termination_condition) == ("ok", condition)
+
+
+def test_a_kernel_block_is_refused_as_such():
+    with pytest.raises(ModelError, match=r"pyomo\.kernel.*ConcreteModel"):
+        pyo.SolverFactory("tvint_tr").solve(pyomo.kernel.block())
 
 
 def test_a_suffix_rc_that_stays_empty_is_reported(caplog):
