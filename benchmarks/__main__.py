@@ -9,6 +9,7 @@ from . import models
 from .ablation import ablation
 from .existing import existing
 from .fleets import fleets
+from .nonlinear import nonlinear
 from .peers import peers
 from .plants import plants
 from .quality import constraints, quality
@@ -19,7 +20,7 @@ from .scaling import scaling
 from .subproblems import limits, speed
 from .workloads import first_solve, workloads
 
-_QUALITY = quality, constraints, plants, peers, existing, fleets, ablation
+_QUALITY = quality, constraints, plants, peers, nonlinear, existing, fleets, ablation
 _SPEED = recursion, speed, limits, scaling, first_solve, workloads, rivals, rounding
 PARTS = {part.__name__: part for part in (*_SPEED, *_QUALITY)}
 
@@ -39,6 +40,14 @@ def main(argv=None):
         metavar="NAME",
         help="only these of benchmarks/models, in 'plants', 'peers', 'fleets' and 'ablation'",
     )
+    parser.add_argument(
+        "--nonlinear",
+        nargs="+",
+        default=os.environ.get("TVINT_NONLINEAR", "").split(os.pathsep),
+        metavar="PATH",
+        help="model files, or folders of them, for 'nonlinear'; by default $TVINT_NONLINEAR",
+    )
+    parser.add_argument("--seconds", type=float, default=60, help="for each solve of 'nonlinear'")
     parser.add_argument("--earlier", help="a checkout of an earlier version, for 'first_solve'")
     parser.add_argument("--plot", help="a file for the picture of the part 'speed'")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it all runs")

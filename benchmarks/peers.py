@@ -1,15 +1,15 @@
 """Models with continuous decisions, against general solvers on ``tvint.mip``."""
 
-import importlib.util
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from . import models, peer_solvers
 from .measuring import rounded, table, timed
+from .nonlinear_peers import race
 from .plants import TOLERANCE, best_known, build, chosen, default_solve, shown, shown_gap, solve
 from .processes import measured
 
 _NEAR, _PEER_SECONDS = 0.005, 60
-_OVERRUN = 30  # s; HiGHS and Bonmin do not look at the clock in every step
+_OVERRUN = 30  # s; HiGHS does not look at the clock in every step
 _LINEAR = (
     "chp",
     "commitment",
@@ -64,20 +64,11 @@ def _horizon_rows(sizes, quick):
 
 
 def _nonlinear_rows(names, limit, quick):
-    peers = {"Bonmin": peer_solvers.bonmin}
-    if importlib.util.find_spec("pyscipopt"):
-        peers["SCIP"] = peer_solvers.scip
     for name in names:
         run = default_solve(name, quick)
-        yield name, "tvint_tr", shown(run.value), rounded(run.seconds)
-
-        def attempt(peer, name=name):
-            return measured(peer, name, limit, quick, timeout=limit + _OVERRUN, fresh=not quick)
-
-        with ThreadPoolExecutor(len(peers)) as pool:  # each peer uses one core
-            attempts = (map if quick else pool.map)(attempt, peers.values())
-            for label, theirs in zip(peers, attempts, strict=True):
-                yield name, label, shown(theirs.result), rounded(theirs.seconds)
+        yield name, "tvint_tr", shown(run.value), rounded(run.seconds), run.status
+        for label, value, seconds, ending in race(partial(build, name, quick), limit, quick):
+            yield name, label, shown(value), rounded(seconds), ending
 
 
 def peers(arguments):
@@ -98,6 +89,6 @@ def peers(arguments):
     if names := chosen(arguments, _NONLINEAR, "tank_valve"):
         table(
             f"Nonlinear models; the peers are given {limit} s",
-            ["model", "solver", "J", "time (s)"],
+            ["model", "solver", "J", "time (s)", "ending"],
             _nonlinear_rows(names, limit, quick),
         )

@@ -6,8 +6,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from benchmarks import models, peer_solvers, plants
+from benchmarks import models, nonlinear_peers, peer_solvers, plants
 from benchmarks.processes import measured
+from pyomo_tvint import interpolant
 
 
 @pytest.mark.parametrize("name", models.NAMES)
@@ -75,3 +76,17 @@ def test_memory_is_seen_although_it_is_freed_before_the_end():
 
 def test_a_call_that_does_not_return_is_ended():
     assert measured(_holding, 0, 3600, timeout=0.1).result is None
+
+
+def test_the_peers_formula_is_the_table():
+    random, m = np.random.default_rng(0), pyo.ConcreteModel()
+    table, m.x = interpolant(([0, 1, 3], [-1, 2]), random.normal(size=(3, 2))), pyo.Var([0, 1])
+    formula = nonlinear_peers.as_formula(table(m.x[0], m.x[1]))
+    for point in random.uniform(-2, 4, (10, 2)):
+        m.x.set_values(dict(enumerate(point)))
+        assert pyo.value(formula) == pytest.approx(table(*point))
+
+
+def test_ipopt_with_rounding_gives_a_schedule_of_the_model():
+    value, _ = nonlinear_peers.ipopt_with_rounding(lambda: plants.build("tank_valve", True), 60)()
+    assert value >= plants.default_solve("tank_valve", True).value - 1e-4
