@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr.numeric_expr import LinearExpression
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor, replace_expressions
 from scipy import sparse
@@ -63,7 +64,10 @@ class MipTransformation(pyo.Transformation):
         polylines = [polyline_of(*use) for use in lookups.values()]
         for writer in writers:
             forms |= writer.write()
-        write_polylines(model, polylines, forms)
+        if polylines:
+            model.add_component(unique_component_name(model, "interpolants"), tables := pyo.Block())
+            forms |= write_polylines(tables, polylines)
+            uses += [(link, []) for link in tables.link.values()]
         for component, _ in uses:
             component.set_value(
                 replace_expressions(component.expr, forms, remove_named_expressions=False)

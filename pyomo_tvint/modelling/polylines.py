@@ -1,13 +1,11 @@
-"""For ``tvint.mip``: each use of a linear table in one dimension as a ``Piecewise``."""
+"""Each use of a linear table in one dimension as a ``Piecewise``."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.modeling import unique_component_name
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
-from pyomo.core.expr.visitor import replace_expressions
 
 from ..errors import ModelError
 from .interpolant import Lookup
@@ -41,28 +39,27 @@ def polyline_of(lookup: Lookup, owner: Any) -> Polyline:
     return Polyline(lookup, points.tolist(), table.at([points]).tolist())
 
 
-def write_polylines(model: Any, polylines: list[Polyline], forms: dict[int, Any]) -> None:
-    """Add a block with a `Piecewise` for each, and to `forms` the variable that replaces it."""
-    if not polylines:
-        return
-    block, uses = pyo.Block(), range(len(polylines))
-    model.add_component(unique_component_name(model, "interpolants"), block)
-    lookups, points, values = zip(*polylines, strict=True)
-    block.argument = pyo.Var(uses, bounds=lambda _, use: (points[use][0], points[use][-1]))
-    block.result = pyo.Var(uses, bounds=lambda _, use: (min(values[use]), max(values[use])))
-    forms.update(zip(map(id, lookups), block.result.values(), strict=True))
-    arguments = [
-        replace_expressions(lookup.args[0], forms, remove_named_expressions=False)
-        for lookup in lookups
-    ]
-    block.link = pyo.Constraint(uses, rule=lambda _, use: block.argument[use] == arguments[use])
+def write_polylines(block: Any, polylines: list[Polyline]) -> dict[int, Any]:
+    """Give `block` a `Piecewise` for each. Return the variable for each lookup, by its id.
+
+    The rows `block.link` have the arguments as they stand, with any lookups in them.
+    """
+    uses = {f"use{number}": line for number, line in enumerate(polylines)}  # no set of times
+    points = {use: line.points for use, line in uses.items()}
+    values = {use: line.values for use, line in uses.items()}
+    block.uses = pyo.Set(initialize=list(uses))
+    block.argument = pyo.Var(block.uses, bounds={use: (x[0], x[-1]) for use, x in points.items()})
+    block.result = pyo.Var(block.uses, bounds={use: (min(y), max(y)) for use, y in values.items()})
+    links = {use: block.argument[use] == line.lookup.args[0] for use, line in uses.items()}
+    block.link = pyo.Constraint(block.uses, rule=links)
     block.curve = pyo.Piecewise(
-        uses,
+        block.uses,
         block.result,
         block.argument,
-        pw_pts=dict(enumerate(points)),
-        f_rule=dict(enumerate(values)),
+        pw_pts=points,
+        f_rule=values,
         pw_constr_type="EQ",
         pw_repn="INC",  # tight, and it needs no special ordered sets, which HiGHS lacks
         warning_tol=-1.0,
     )
+    return {id(line.lookup): block.result[use] for use, line in uses.items()}

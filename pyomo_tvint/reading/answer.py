@@ -13,7 +13,7 @@ from ..continuous.transcription import ROUNDING, Transcription
 from ..runtime.compiled import Floats, Ints
 from .diagnosis import too_many_equalities
 from .equations import Equations
-from .piecewise import TableRow
+from .piecewise import is_users
 from .reduced import ReducedModel
 from .survey import Row, Survey, rows_of
 
@@ -63,6 +63,13 @@ def assignments_of(equations: Equations, slots: Floats) -> Assignments:
             variables.append(variable)
             values.append(value)
     return Assignments(variables, values)
+
+
+def users_assignments(equations: Equations, slots: Floats) -> Assignments:
+    """Without the variables that stand in for tables."""
+    every = assignments_of(equations, slots)
+    is_own = [is_users(variable, equations.survey) for variable in every.variables]
+    return Assignments(*(list(compress(each, is_own)) for each in every))
 
 
 def _set_by_a_solve(equations: Equations) -> tuple[list[Any], Ints]:
@@ -158,7 +165,7 @@ class Duals(NamedTuple):
         relations = dict(zip(self.survey.constraints, self.survey.relations, strict=True))
         duals = dict.fromkeys(self.survey.rules, 0.0)  # they read nothing but fixed integers
         for row, multiplier in zip(self.rows, np.asarray(self.multipliers).tolist(), strict=False):
-            if isinstance(row.constraint, TableRow):  # it is no component of the model
+            if not is_users(row.constraint, self.survey):
                 continue
             is_reversed = _is_body_second(relations[row.constraint], *row.residual.args)
             change = self.survey.sign * (multiplier if is_reversed else -multiplier)
@@ -175,7 +182,9 @@ class ReducedCosts:
     def __init__(
         self, equations: Equations, whole: Transcription, slots: Floats, multipliers: ArrayLike
     ) -> None:
-        self._variables, self._places = _set_by_a_solve(equations)
+        variables, places = _set_by_a_solve(equations)
+        is_own = [is_users(variable, equations.survey) for variable in variables]
+        self._variables, self._places = list(compress(variables, is_own)), places[is_own]
         self._sign, self._whole = equations.survey.sign, whole
         self._primal, self._multipliers = slots[1 : len(whole.lower) + 1], multipliers
 

@@ -1,6 +1,7 @@
 """All that follows from the structure of a model, and so survives a change of its data."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..runtime.compiled import Bools, Ints
 from ..simulation import structure
 from ..tape import opcodes as op
 from ..tape.level_costs import SecantCosts
+from ..tape.tables import table_uses
 from ..tape.tape import (
     DEPENDS,
     NONLINEAR,
@@ -26,11 +28,12 @@ from ..tape.tape import (
 )
 from .layout import PARTS, Layout
 from .locator import Location, Locator
-from .piecewise import with_tables
+from .piecewise import with_piecewise, with_tables
 from .reader import Graph, Unsupported, read
 from .survey import Survey, are_identical, rows_of
 
 _NANS_SHOWN = 5
+_MOST_POINTS = 32  # of a table; a Piecewise takes a binary for each, in every cell
 
 
 class Equations:
@@ -45,7 +48,7 @@ class Equations:
         self.rows = rows_of(survey.constraints)
         self.locate = Locator([port.time for port in survey.ports])
         graph = self._read()
-        self.callbacks = graph.callbacks
+        self.callbacks, self._lookups = graph.callbacks, graph.lookups
         self._named = graph.named
         self._named_bodies = [expression.args[0] for expression in graph.named]
         self.layout = layout = Layout(graph, survey.ports, signals)
@@ -64,14 +67,37 @@ class Equations:
 
     @classmethod
     def of(cls, survey: Survey, signals: Sequence[list[Signal]] = ()) -> "Equations":
-        """With tables if the model is nonlinear, unless it reads a variable within a Piecewise."""
+        """As a linear model if only its tables are not. Otherwise each Piecewise is a table,
+        unless the model reads a variable within one."""
         as_written = cls(survey, signals)
+        if as_written._wants_piecewise():
+            with suppress(ModelError):  # an argument has no bounds
+                return cls(with_piecewise(survey, as_written._lookups), signals)
         if len(as_written.nonlinear_rows) == 0 or (tabled := with_tables(survey)) is survey:
             return as_written
         equations = cls(tabled, signals)
         replaced = {id(curve.block) for curve in tabled.curves}
         read = {id(variable.parent_block()) for variable in equations.layout.variables}
         return as_written if replaced & read else equations
+
+    def _wants_piecewise(self) -> bool:
+        """Whether the model has decisions, and is linear but for small tables in one dimension.
+
+        A simulation is searched far more quickly as it stands.
+        """
+        tables, layout = {lookup.table for lookup in self._lookups}, self.layout
+        if not tables or self.survey.curves or len(self.nonlinear_rows) == 0:
+            return False
+        if not all(table.is_polyline and table.values.size <= _MOST_POINTS for table in tables):
+            return False
+        cells = min((len(timeline.slots) for timeline in layout.timelines), default=-np.inf)
+        if len(layout.variables) - self.is_equality.sum() < cells / 2:
+            return False
+        code = self.tape.code.copy()
+        for _, (argument,), result in table_uses(code, layout.linear_tables):
+            code[code[:, op.OUT].searchsorted(result)] = op.COPY, argument, op.ZERO, result
+        flags = self._trace(code, slice(1, layout.unknowns.stop), slice(0))
+        return not np.any(flags[self.results] & NONLINEAR)
 
     @property
     def survey(self) -> Survey:
@@ -100,7 +126,7 @@ class Equations:
     def _read(self) -> Graph:
         roots = [row.residual for row in self.rows] + [self.survey.minimand()]
         try:
-            return read(roots)
+            return read(roots, self.survey.linearized and self.survey.linearized.stand_ins)
         except Unsupported:
             for row, root in enumerate(roots):
                 try:

@@ -1,4 +1,7 @@
-"""A ``Piecewise`` in a nonlinear model, read as a table instead of by its integers."""
+"""A ``Piecewise`` and a linear table in one dimension, each read as the other where that suits.
+
+A nonlinear model cannot have the integers of a Piecewise, and a linear one gets proofs from them.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -8,7 +11,8 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.piecewise import Bound, PiecewiseData
 
-from ..modelling.interpolant import Table
+from ..modelling.interpolant import Lookup, Table
+from ..modelling.polylines import polyline_of, write_polylines
 from .survey import Survey
 
 
@@ -132,3 +136,27 @@ def _is_table(block: Any) -> bool:
         and all(row.active for family in rows for row in family.values())
         and bool(np.all(np.diff(np.array(block._domain_pts, float)) > 0))
     )
+
+
+class Linearized(NamedTuple):
+    """A `model` of our own with Piecewise blocks, and its variable for each lookup's id."""
+
+    model: Any
+    stand_ins: dict[int, Any]
+
+
+def with_piecewise(found: Survey, lookups: list[Lookup]) -> Survey:
+    """Raises `ModelError` unless each of the `lookups` has that form."""
+    own = pyo.ConcreteModel()
+    own.interpolants = pyo.Block()
+    polylines = [polyline_of(lookup, found.objective) for lookup in lookups]
+    linearized = Linearized(own, write_polylines(own.interpolants, polylines))
+    rows = [*found.constraints, *own.component_data_objects(pyo.Constraint)]
+    return replace(found, constraints=rows, linearized=linearized)
+
+
+def is_users(component: Any, found: Survey) -> bool:
+    """Whether a row or a variable is the model's own, and none that stands in for a part of it."""
+    if isinstance(component, TableRow):
+        return False
+    return found.linearized is None or component.model() is not found.linearized.model

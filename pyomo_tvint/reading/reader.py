@@ -3,7 +3,7 @@
 The pass is breadth-first, so the children of a node are neighbours and nothing recurses.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -68,6 +68,7 @@ class Graph(NamedTuple):
     arrays: Leaves
     named: list[Any]
     callbacks: list[Callback]
+    lookups: list[Lookup]
 
     def parent(self, node: int) -> int:
         return int(np.argmax((self.first <= node) & (node < self.first + self.arity)))
@@ -85,12 +86,13 @@ class Graph(NamedTuple):
         return None
 
 
-def read(roots: Sequence[Operation]) -> Graph:
+def read(roots: Sequence[Operation], stand_ins: Mapping[int, Any] | None = None) -> Graph:
+    """`stand_ins` has a variable to read in place of some uses of tables, by their ids."""
     nodes: list[Any] = list(roots)
     kinds: list[int] = []
     counts: list[int] = []
     kind_of: dict[type, int] = {Operation: _SPECIAL, Shared: _NAMED, Array: _ARRAY}
-    translate = _Translator()
+    translate = _Translator(stand_ins or {})
     first_use: dict[int, int] = {}
     repeats: list[tuple[int, int]] = []
     for node in nodes:
@@ -146,6 +148,7 @@ def read(roots: Sequence[Operation]) -> Graph:
         arrays,
         named,
         translate.callbacks,
+        list(translate.lookups.values()),
     )
 
 
@@ -173,7 +176,9 @@ def _classify(node: Any) -> int:
 class _Translator:
     """Turns the nodes whose opcode depends on more than their type into operations."""
 
-    def __init__(self) -> None:
+    def __init__(self, stand_ins: Mapping[int, Any]) -> None:
+        self._stand_ins = stand_ins
+        self.lookups: dict[int, Lookup] = {}
         self.callbacks: list[Callback] = []
         self._callback_index: dict[Any, int] = {}
         self._arrays: dict[Table, TableArrays] = {}
@@ -202,6 +207,9 @@ class _Translator:
             ]
             return Operation(op.MUL, tests)
         if isinstance(node, Lookup):
+            if id(node) in self._stand_ins:
+                return Operation(op.COPY, (self._stand_ins[id(node)],))
+            self.lookups[id(node)] = node
             if node.table not in self._arrays:
                 self._arrays[node.table] = TableArrays.of(node.table)
             return lowered(node, self._arrays[node.table])

@@ -69,6 +69,7 @@ class Survey:
     ordered_sets: list[tuple[Any, int, list[Any]]]
     rules: Sequence[Any] = ()
     curves: Sequence[Any] = ()  # the Piecewise blocks that are read as tables
+    linearized: Any = None  # a `Linearized`, if tables are read as Piecewise blocks
 
     def __post_init__(self) -> None:
         self.sign = 1.0 if self.objective.is_minimizing() else -1.0

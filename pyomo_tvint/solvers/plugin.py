@@ -21,7 +21,7 @@ from pyomo.contrib.solver.common.util import (
 from pyomo.core import Suffix, Var
 from pyomo.core.staleflag import StaleFlagManager
 
-from ..reading.answer import Assignments, Duals, ReducedCosts, assignments_of
+from ..reading.answer import Assignments, Duals, ReducedCosts, users_assignments
 from ..reading.instance import Instance, read_model
 from ..reading.linear_model import LinearModel
 from ..runtime.clock import Clock
@@ -211,7 +211,7 @@ class TvintSolver(SolverBase):
             results.extra_info.declare(name, ConfigValue()).set_value(value)
         assignments = None
         if solution.slots is not None:
-            assignments = assignments_of(instance.equations, solution.slots)
+            assignments = users_assignments(instance.equations, solution.slots)
             results.solution_status = SolutionStatus.infeasible
             if not solution.violations:
                 optimal = solution.status is Status.CONVERGED

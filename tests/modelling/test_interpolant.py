@@ -7,9 +7,10 @@ import casadi
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.core.expr.visitor import replace_expressions
 from scipy.interpolate import RegularGridInterpolator
 from scipy.sparse.linalg import spsolve
-from support import priced, snapshot, solved, worst_violation
+from support import priced, snapshot, solve, solved, worst_violation
 
 from pyomo_tvint import ModelError, TVControl, interpolant
 from pyomo_tvint.continuous.symbolic import Graph
@@ -18,6 +19,7 @@ from pyomo_tvint.solvers.options import Options
 
 KINDS = list(itertools.product([1, 2, 3], ["linear", "cubic"]))
 POWER, FUEL = [0, 1, 2, 3.5, 5], [0.3, 0.6, 1.2, 2.6, 4.4]
+BUMPY = [0.3, 1.2, 1.5, 2.9, 3.3]  # not convex
 
 
 def random_table(dimensions, method):
@@ -155,7 +157,7 @@ def test_a_table_in_the_dynamics(method, implicit):
     assert solved(m) == pytest.approx(best, rel=1e-8)
 
 
-def engine(form, product=True, kind="EQ", most=5):
+def engine(form, product=True, kind="EQ", most=5, fuel=FUEL):
     """An engine and a store. With `product` its fuel counts only while it runs."""
     m, demand = pyo.ConcreteModel(), [1, 3, 0.5, 0.2, 2.5, 2]
     m.t = pyo.RangeSet(0, len(demand) - 1)
@@ -168,10 +170,10 @@ def engine(form, product=True, kind="EQ", most=5):
         m.t, rule=lambda m, t: m.store[t + 1] == m.store[t] + m.power[t] - demand[t]
     )
     if form == "interpolant":
-        table = interpolant(POWER, FUEL)
+        table = interpolant(POWER, fuel)
         m.curve = pyo.Constraint(m.t, rule=lambda m, t: m.rate[t] == table(m.power[t]))
     else:
-        curve = {"pw_pts": POWER, "f_rule": FUEL, "warn_domain_coverage": False, "force_pw": True}
+        curve = {"pw_pts": POWER, "f_rule": fuel, "warn_domain_coverage": False, "force_pw": True}
         m.curve = pyo.Piecewise(m.t, m.rate, m.power, pw_constr_type=kind, pw_repn=form, **curve)
     used = (on[t] * m.rate[t] if product else m.rate[t] - FUEL[0] * (1 - on[t]) for t in m.t)
     m.cost = pyo.Objective(expr=sum(used) + m.engine.penalty)
@@ -186,6 +188,32 @@ def by_highs(m):
 
 def test_mip_writes_a_table_as_a_piecewise():
     assert by_highs(engine("interpolant", False)) == pytest.approx(by_highs(engine("CC", False)))
+
+
+@pytest.mark.parametrize("has_block", [True, False])
+def test_a_model_that_is_linear_but_for_its_tables_is_proved(has_block):
+    def build(form):
+        m = engine(form, False, fuel=BUMPY)
+        if not has_block:
+            m.on = pyo.Var(m.t, within=pyo.Binary)
+            forms = {id(m.engine.u[t]): m.on[t] for t in m.t} | {id(m.engine.penalty): 0}
+            for part in m.cost, *m.most.values():
+                part.set_value(replace_expressions(part.expr, forms))
+            m.del_component(m.engine)
+        return m
+
+    m, other = build("interpolant"), build("CC")
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    names = [c.name for c in m.component_objects()]
+    for most in 5, 3:  # the second solve must see the new bound
+        for each in m, other:
+            each.power.setub(most)
+        results = solve(m)
+        assert results.extra_info.gap < 1e-6 and worst_violation(m) < 1e-8
+        assert pyo.value(m.cost) == pytest.approx(solve(other).extra_info.J)
+    assert [c.name for c in m.component_objects()] == names
+    assert m.dual and all(row.model() is m for row in m.dual)
+    assert pickle.loads(pickle.dumps(results)).extra_info.J == results.extra_info.J
 
 
 def test_mip_holds_the_edges_and_takes_a_table_of_a_table():
