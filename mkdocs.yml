@@ -20,7 +20,9 @@ nav:
   - Gallery: gallery.md
   - Modelling: modelling.md
   - Starts, stops and cycles: starts.md
+  - Tables and curves: tables.md
   - Linear plants: recursion.md
+  - Convex models: convex.md
   - Options and results: options.md
   - Troubleshooting: troubleshooting.md
   - Limits: limits.md

@@ -138,10 +138,10 @@ def _with_second_try(prepare, seconds):
 
     def solve():
         began, (value, ending) = time.perf_counter(), first()
-        if value is None and "infeasible" in ending:
-            if (left := seconds - (time.perf_counter() - began)) > 0:
-                value, later = prepare(left, True)()
-                ending = f"{ending}; again: {later}"
+        left = seconds - (time.perf_counter() - began)
+        if value is None and "infeasible" in ending and left > 0:
+            value, later = prepare(left, True)()
+            ending = f"{ending}; again: {later}"
         return value, ending
 
     return solve

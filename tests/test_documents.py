@@ -106,6 +106,7 @@ EXPECTED = {
     "dp_against_milp": r"64 +\d+ +True",
     "electrolyser": r"(?s)J = 13774\.19, with a proved gap of 0\.[0-4].*off.*standby",
     "existing_milp": r"optimal: J = 4\d{3}\.\d+, by the recursion",
+    "generator_set": r"J = 20[45]\.\d litres",
     "goddard_rocket": r"J = 0\.3[78]\d+, in a flight of 0\.1[789]",
     "heat_equation": r"J = 0\.04\d+\nleft: stage",
     "heat_pump": r"stayed between (19\.[89]|20\.)\d+ and 2[012]",
