@@ -223,7 +223,7 @@ class Lookup(NumericExpression):
 
     def _to_string(self, values: Any, verbose: Any, smap: Any) -> str:
         if smap is not None:  # the writers for GAMS and BARON, which would copy the text
-            raise ModelError(f"No other solver can read the {Lookup.__name__}.")
+            raise _unreadable()
         return f"interpolant({', '.join(values)})"
 
     def _apply_operation(self, result: Sequence[float]) -> float:
@@ -239,9 +239,15 @@ class DataLookup(Numeric_NPV_Mixin, Lookup):
     __slots__ = ()
 
 
+def _unreadable() -> ModelError:
+    return ModelError(f"No other solver can read the {Lookup.__name__}.")
+
+
 def _collect(node: Lookup, factor: Any, ids: Any, compute_values: bool, *_: Any) -> Any:
     if node.is_fixed():
         return standard_repn.Results(constant=factor * (node() if compute_values else node))
+    if not compute_values:  # asked by solver interfaces, whose own refusal would give no advice
+        raise _unreadable()
     return standard_repn.Results(nonl=factor * node)
 
 

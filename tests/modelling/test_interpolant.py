@@ -222,6 +222,8 @@ def test_mip_holds_the_edges_and_takes_a_table_of_a_table():
     m.x = pyo.Var(bounds=(-2, 9))
     m.inner = pyo.Expression(expr=table(2 * m.x))
     m.cost = pyo.Objective(expr=table(m.inner) - m.x)
+    with pytest.raises(ModelError, match=r"apply tvint\.mip first"):
+        pyo.SolverFactory("highs").solve(m)
     assert by_highs(m) == pytest.approx(table(4.4) - 9)
 
 
