@@ -11,7 +11,7 @@ import pytest
 import staged_plants
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.dae import ContinuousSet, DerivativeVar
-from support import global_optimum, worst_violation
+from support import global_optimum, termination, worst_violation
 
 from benchmarks import models, small_plants
 from pyomo_tvint import TVControl, check_optimality, compare
@@ -194,6 +194,15 @@ def test_a_time_limit_that_ends_during_the_recursion_still_gets_its_first_plan(m
 
     monkeypatch.setattr(Clock, "lenient", too_late)
     assert pytest.approx(791) == solve(m)[0].J == pyo.value(m.cost)
+
+
+def test_a_scalar_that_nothing_bounds_is_not_chased_for_ever():
+    m = pump()
+    m.peak = pyo.Var()
+    m.most_flow = pyo.Constraint(m.flow.index_set(), rule=lambda m, t: m.flow[t] <= m.peak)
+    m.cost.expr -= m.peak
+    assert termination(pyo.SolverFactory("tvint_tr").solve(m)) == "unbounded"
+    assert "J = 23.22495" in staged_plants.check("peak", 195)
 
 
 def test_highs_checks_the_optimum_and_a_wrong_one_is_caught(monkeypatch):

@@ -207,6 +207,8 @@ class Proof:
             middle = known if low + margin < known < high - margin else (low + high) / 2
         else:
             end = low if low > -math.inf else high if high < math.inf else 0.0
+            if abs(end) > size / _NARROWEST:  # the plant may be unbounded; its gap stays open
+                return []
             step = np.nanmax([size, abs(end), abs(known - end)])
             middle = end + (step if high == math.inf else -step)
         if program.is_integer[column]:

@@ -123,7 +123,8 @@ class Recursion:
         blocks = list(self._backward())
         (begin, stop), pieces = blocks[-1].layers.spans[0], blocks[-1].layers.pieces
         least = float(pieces[begin:stop, AT_LEFT:].min(initial=np.inf))
-        bound, is_exact = self._offset + self._unit * least, bool(state[MERGES] == 0)
+        bound = self._offset + self._unit * least if least < np.inf else least
+        is_exact = bool(state[MERGES] == 0)
         arcs, values = np.zeros(self._cells, np.int64), np.zeros(len(stages.origin))
         is_found = least < np.inf and self._forward(blocks, arcs, levels, values)
         work = _CALL_WORK + _ARC_WORK * len(self._prices) + _PIECE_WORK * state[HANDLED]
