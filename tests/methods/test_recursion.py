@@ -205,6 +205,27 @@ def test_a_scalar_that_nothing_bounds_is_not_chased_for_ever():
     assert "J = 23.22495" in staged_plants.check("peak", 195)
 
 
+SIDE_ROWS = {
+    "ramp": lambda m, most: [m.flow[t] - m.flow[t - 1] <= 6 * most for t in range(1, 12)],
+    "cap": lambda m, most: [sum((t % 2 + 1) * m.flow[t] for t in range(12)) <= 60 * most],
+    "room": lambda m, most: [2 * m.flow[t] <= 20 * most - m.tank[t] for t in range(12)],
+}
+
+
+@pytest.mark.parametrize("rows", SIDE_ROWS)
+@pytest.mark.parametrize("binds", [False, True])
+def test_a_second_state_is_taken_only_where_its_rows_do_not_bind(rows, binds):
+    m = pump()
+    m.side = pyo.ConstraintList()
+    for row in SIDE_ROWS[rows](m, {"ramp": 0.6, "cap": 0.55, "room": 0.8}[rows] if binds else 1):
+        m.side.add(row)
+    whole = pyo.TransformationFactory("tvint.mip").create_using(m)
+    pyo.SolverFactory("highs").solve(whole, options={"presolve": "off", "mip_rel_gap": 0})
+    info, log = solve(m)
+    assert pytest.approx(pyo.value(whole.cost)) == info.J and worst_violation(m) < 1e-6
+    assert (USED in log) == (pytest.approx(791) == info.J) != binds
+
+
 def test_highs_checks_the_optimum_and_a_wrong_one_is_caught(monkeypatch):
     assert "HiGHS confirms it: 791 with the bound 791" in assert_exact(
         pump(), 791, cross_check=True

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import chain
 from typing import NamedTuple, TypeVar
@@ -10,19 +11,23 @@ import numpy as np
 
 from ...continuous.highs import Effort, Highs
 from ...continuous.linear_program import LinearProgram
+from ...continuous.multipliers import with_integers_of
 from ...continuous.transcription import Ending
 from ...runtime.clock import Clock
 from ...runtime.compiled import Bools, Floats, Ints
 from ...runtime.status import Stop
 from ...subproblem import Limits
+from ..settings import relative_gap
 from ..structure.implied_integers import implied_integers
 from ..structure.plant import Part, Plant, independent_parts, split
 from ..structure.scalar import in_terms_of, scalar_of
+from ..structure.side_rows import without_side_rows
 from ..structure.stages import Infeasible, Unsuited
 from .proof import CLOSED_GAP, Proof
 
 Found = TypeVar("Found")
 
+_FIRST_GAP = 1e-2  # of a relaxed plant; enough to see whether its side rows bind
 _ASIDE = Effort(CLOSED_GAP, work=1e10)  # for integers that have no part in any schedule
 
 
@@ -60,12 +65,54 @@ def solve_exactly(
         The levels that are kept if they are optimal.
     """
     plant = next(plants)
+    solve = partial(_solve, schedules=schedules, limits=limits, clock=clock)
+    try:
+        return solve(plant, plants, start=start, rel_gap=rel_gap)
+    except Unsuited as refusal:
+        if refusal.is_final or (relaxed := without_side_rows(plant)) is None:
+            raise
+        with suppress(Unsuited):
+            result = _meeting(plant, solve(relaxed, (), start=start, rel_gap=_FIRST_GAP), clock)
+            if result.stop is None and relative_gap(result.value, result.bound) > CLOSED_GAP:
+                result = _meeting(plant, solve(relaxed, (), start=start, rel_gap=rel_gap), clock)
+            return result
+        raise
+
+
+def _meeting(plant: Plant, relaxed: Result, clock: Clock) -> Result:
+    """The result without the side rows, if it meets them or can at no cost. Raises `Unsuited`."""
+    program, primal = plant.program, relaxed.primal
+    if primal is None:
+        if relaxed.bound < math.inf:
+            raise Unsuited("it has no plan")
+        return relaxed
+    assert program.scales is not None
+    values = program.matrix @ primal
+    excess = np.maximum(program.row_lower - values, values - program.row_upper)
+    if np.any(excess * program.scales[0] > CLOSED_GAP):
+        other = with_integers_of(program, primal, clock)
+        extra = other.objective - program.value(primal)
+        if other.primal is None or extra > CLOSED_GAP * abs(relaxed.value):
+            raise Unsuited("its side rows bind")
+        relaxed = relaxed._replace(primal=other.primal, value=relaxed.value + extra)
+    return relaxed._replace(summary=f"{relaxed.summary}, and further rows that do not bind")
+
+
+def _solve(
+    plant: Plant,
+    others: Iterable[Plant],
+    schedules: Sequence[Ints],
+    start: Ints | None,
+    rel_gap: float | None,
+    limits: Limits,
+    clock: Clock,
+) -> Result:
     of_column, of_row = independent_parts(plant.program, schedules)
     try:
         with clock.lenient():
             parts, proofs = _first_suited(
                 partial(_proofs, each, of_column, of_row, limits, clock)
-                for each in chain([plant], plants)
+                for each in chain([plant], others)
             )
             primal, offset, bound = _aside(plant.program, of_column < 0, of_row < 0, clock)
             goal = max(rel_gap or 0.0, CLOSED_GAP), rel_gap is not None, offset * (len(parts) == 1)
