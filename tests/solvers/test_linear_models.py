@@ -114,7 +114,7 @@ def test_the_figure_shows_what_was_found():
     solve(m)
     lines = {line.get_label(): line.get_ydata()[:-1] for line in plot(m).axes[0].lines}
     assert lines["on"].tolist() == [m.on[t].value for t in m.t]
-    assert lines["start"].sum() > 0
+    assert "start" not in lines  # the status shows it
 
 
 def knapsack():
