@@ -34,10 +34,11 @@ def _side_rows(plant: Plant) -> Bools:
     first, last = spans_of(row, plant.cell_of[column], rows)
     is_equality = program.row_lower == program.row_upper
 
-    is_balanced, is_level = np.zeros((2, columns), bool)
-    is_balanced[column[is_equality[row]]] = True
-    is_level[column[is_equality[row] & (plant.cell_of[column] < last[row])]] = True
-    levels, flows = (
-        np.bincount(row, kind[column], rows) for kind in (is_level, is_balanced & ~is_level)
-    )
-    return ~is_equality & ((first < last) | ((levels > 0) & (flows > 0)))
+    is_tied = is_equality[row]
+    earliest, latest = spans_of(column[is_tied], last[row[is_tied]], columns)
+    is_level = earliest < latest  # the last level has one balance only, as a flow has
+    is_last = is_tied & (first < last)[row] & (plant.cell_of[column] == len(plant.places) - 1)
+    is_level[column[is_last]] = True
+    is_balanced = np.bincount(column[is_tied], minlength=columns) > 0
+    levels, balanced = (np.bincount(row, kind[column], rows) for kind in (is_level, is_balanced))
+    return ~is_equality & ((first < last) | ((levels > 0) & (balanced > 1)))
