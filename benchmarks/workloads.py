@@ -16,46 +16,53 @@ from .measuring import rounded, table, timed
 from .processes import measured
 
 _FIRST_SOLVE = """
-import time
+import re, time
 import pyomo.environ as pyo
-from examples.lotka_volterra import build
-model, began = build({cells}), time.perf_counter()
-results = pyo.SolverFactory("tvint_tr").solve(model)
+from benchmarks.models import chp
+from examples import lotka_volterra
+{build}
+began = time.perf_counter()
+results = pyo.SolverFactory("tvint_tr").solve(m)
 print(time.perf_counter() - began, results.extra_info.J)
 """
+_FIRST_MODELS = {
+    "the README's pump": "exec(re.search(r'python\\n(.*?)results =', README, re.S)[1])",
+    "chp": "m = chp.build()",
+    "Lotka-Volterra, 1,024 cells": "m = lotka_volterra.build(1024)",
+}
+_CHECKOUT = Path(__file__).parents[1]
 
 
-def _solve_in(checkout, cells, **environment):
+def _solve_in(checkout, name, **environment):
     """The seconds and J of the first solve of a process that runs the code in `checkout`."""
+    build = f"README = {(_CHECKOUT / 'README.md').read_text('utf-8')!r}\n{_FIRST_MODELS[name]}"
     output = subprocess.run(
-        [sys.executable, "-c", _FIRST_SOLVE.format(cells=cells)],
+        [sys.executable, "-"],
+        input=_FIRST_SOLVE.format(build=build),
         cwd=checkout,
         env=os.environ | environment,
         check=True,
-        text=True,
+        encoding="utf-8",
         stdout=subprocess.PIPE,
     ).stdout
     return tuple(map(float, output.split()[-2:]))
 
 
-def _first_solve_row(label, checkout, cells, quick):
-    if quick:
-        empty, (filled, value) = "-", _solve_in(checkout, cells)
-    else:
-        with tempfile.TemporaryDirectory() as cache:
-            empty = rounded(_solve_in(checkout, cells, NUMBA_CACHE_DIR=cache)[0])
-            filled, value = _solve_in(checkout, cells, NUMBA_CACHE_DIR=cache)
-    return label, empty, rounded(filled), f"{value:.6f}"
+def _first_solve_row(name, label, checkout):
+    with tempfile.TemporaryDirectory() as cache:
+        empty, _ = _solve_in(checkout, name, NUMBA_CACHE_DIR=cache)
+        again, value = _solve_in(checkout, name, NUMBA_CACHE_DIR=cache)
+    return name, label, rounded(empty), rounded(again), f"{value:.6g}"
 
 
 def first_solve(arguments):
-    cells = 64 if arguments.quick else 1024
-    checkouts = {"this one": Path(__file__).parents[1], "the earlier one": arguments.earlier}
+    checkouts = {"this one": _CHECKOUT, "the earlier one": arguments.earlier}
     table(
-        f"The first solve of a process: Lotka-Volterra on {cells} cells",
-        ["version", "empty cache (s)", "filled cache (s)", "J"],
+        "The first solve of a process",
+        ["model", "version", "empty cache (s)", "next process (s)", "J"],
         (
-            _first_solve_row(label, checkout, cells, arguments.quick)
+            _first_solve_row(name, label, checkout)
+            for name in list(_FIRST_MODELS)[: 1 if arguments.quick else None]
             for label, checkout in checkouts.items()
             if checkout
         ),

@@ -93,7 +93,8 @@ def test_the_wheel_gets_every_file_of_the_package():
     setup.read(ROOT / "setup.cfg")
     package = ROOT / "pyomo_tvint"
     assert all((module.parent / "__init__.py").exists() for module in package.rglob("*.py"))
-    data = {path.name for path in package.iterdir() if path.suffix not in ("", ".py")}
+    files = (path for path in package.rglob("*.*") if "__pycache__" not in path.parts)
+    data = {path.relative_to(package).as_posix() for path in files if path.suffix != ".py"}
     assert data == set(setup["options.package_data"]["pyomo_tvint"].split(", "))
 
 
