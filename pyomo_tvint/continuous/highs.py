@@ -134,6 +134,12 @@ class Highs:
         bounds = lower / self._column[columns], upper / self._column[columns]
         self._heed(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *bounds))
 
+    def set_limits(self, lower: Floats, upper: Floats) -> None:
+        """Of all rows."""
+        before, self._limits = self._limits, (lower * self._row, upper * self._row)
+        for row in np.flatnonzero(np.not_equal(before, self._limits).any(axis=0)).tolist():
+            self._heed(self._highs.changeRowBounds(row, self._limits[0][row], self._limits[1][row]))
+
     def set_costs(self, columns: Ints, cost: Floats) -> None:
         """With the signs that they had."""
         self._costs.true[columns] = cost * self._column[columns]
@@ -234,11 +240,11 @@ class Highs:
         return Optimum(Ending.UNFINISHED, None, None, np.inf, work)
 
     def farkas_weights(self) -> Floats:
-        """The combination of the scaled rows that proves an LP infeasible, or else zeros."""
-        if len(self._column) and self.solve().ending is Ending.INFEASIBLE:
+        """After an infeasible LP, the weights that prove it, positive on lower limits; or zeros."""
+        if len(self._column):
             status, exists, ray = self._highs.getDualRay()
             if exists and status != highspy.HighsStatus.kError:
-                return np.array(ray)
+                return np.array(ray) * self._row
         return np.zeros(len(self._row))
 
     def branch(self, effort: Effort, start: Floats | None = None) -> Optimum:

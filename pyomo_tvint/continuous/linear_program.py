@@ -49,7 +49,7 @@ class LinearProgram(NamedTuple):
         else:
             program = program._replace(scales=(1 / model.row_sizes, model.sizes))
             program = program.tightened(model.controls)
-        return _with_ordered_sets(program, model) if model.ordered_sets else program
+        return with_ordered_sets(program, model) if model.ordered_sets else program
 
     @classmethod
     def as_written(cls, model: Transcription, around: Floats | None = None) -> "LinearProgram":
@@ -235,7 +235,7 @@ class LinearProgram(NamedTuple):
         return lower, upper
 
 
-def _with_ordered_sets(program: LinearProgram, model: Transcription) -> LinearProgram:
+def with_ordered_sets(program: LinearProgram, model: Transcription) -> LinearProgram:
     """HiGHS has no such sets, so a binary chooses the neighbours that may differ from zero."""
     lower, upper = program.implied_bounds()
     entries: list[tuple[int, int, float]] = []

@@ -250,7 +250,17 @@ class Transcription:
 
     def jacobian(self, primal: Floats) -> sparse.csr_matrix:
         """Of the rows and the objective."""
-        jacobian, (code, starts, _) = self.pattern.copy(), self.tape
+        return self._differentiated(self.pattern.copy(), primal)
+
+    def slopes_by_inputs(self, primal: Floats, inputs: slice) -> sparse.csr_matrix:
+        """The derivatives of the rows by some slots of the data."""
+        rows, slots = self.tape.uses(inputs.start, inputs.stop)
+        shape = len(self._results), inputs.stop - 1
+        pattern = sparse.csr_matrix((np.ones(len(rows)), (rows, slots - 1)), shape)
+        return self._differentiated(pattern, primal)[:-1, inputs.start - 1 :]
+
+    def _differentiated(self, jacobian: sparse.csr_matrix, primal: Floats) -> sparse.csr_matrix:
+        code, starts, _ = self.tape
         places = jacobian.indptr.astype(np.int64), jacobian.indices.astype(np.int64)
         _differentiate_rows(
             code, starts, self.slots_at(primal), *places, jacobian.data, self.handle

@@ -126,11 +126,6 @@ class Control:
         """A table by pairs of own levels as one by pairs of levels."""
         return table if self.own is None else table[np.ix_(self.own, self.own)]
 
-    @property
-    def has_rules(self) -> bool:
-        limits = self.min_dwell, self.max_dwell, self.max_switches, self.start_limit, self.graph
-        return bool(self.forbidden) or any(limit is not None for limit in limits)
-
     @cached_property
     def distance(self) -> Floats:
         """What each jump between own levels adds to the total variation."""

@@ -343,6 +343,13 @@ class Instance:
         values = self.values(schedules)[0]
         return self.reduced.settled(lambda: self.simulator(0, schedules).slots_at(values))
 
+    def simulated(self, schedules: Sequence[Ints], slots: Floats) -> Floats:
+        """With the decisions in `slots`, and the states that the equations give for them."""
+        reduced = ReducedModel(self.reduction.causal, self.data, self.leeway, True)
+        primal = slots[1 : len(self.transcription.lower) + 1]
+        values = reduced.simulator(0, self._leaves(schedules)).workspace_at(primal).values
+        return self.transcription.slots_at(values[1 : len(primal) + 1])
+
     def multipliers(self, slots: Floats) -> Floats | None:
         """Of a simulation, if an end condition settles a free time or a cyclic level in it."""
         if self.reduction.causal is self.reduction:

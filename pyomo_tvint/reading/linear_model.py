@@ -18,6 +18,8 @@ from .horizon import find_horizon, series_of
 from .locator import Locator, name_of
 from .transcribed import leeway_of, transcribe
 
+_USUAL_TOLERANCE = 1e-6  # of the size of a row or a column
+
 
 class LinearModel:
     """It is never simulated, so it needs none of the structure that an `Instance` finds."""
@@ -66,16 +68,26 @@ class LinearModel:
         with PauseGC():
             return series_of(variables, self.time, self.equations.locate)
 
-    def violations(self, primal: Floats, tolerance: Floats) -> list[Violation]:
-        """The user's rows that are off by more than their `tolerance`, worst first."""
+    def violations(self, primal: Floats) -> list[Violation]:
+        """The rows and bounds that are off by more than a MILP solver accepts, worst first."""
         whole, equations = self.transcription, self.equations
+        assert whole.row_sizes is not None
         excess = whole.excess(whole.rows_at(primal))
-        rows = np.flatnonzero(~(excess <= tolerance))
-        broken = [(equations.component(row), row) for row in rows[np.argsort(-excess[rows])]]
-        return [
-            Violation(constraint.name, equations.locate(constraint).label, float(excess[row]), True)
-            for constraint, row in broken
+        tolerance = np.maximum(whole.tolerance, _USUAL_TOLERANCE * whole.row_sizes)
+        broken = [
+            ("", equations.component(r), excess[r])
+            for r in np.flatnonzero(~(excess <= tolerance)).tolist()
         ]
+        for side, beyond in (("lower", whole.lower - primal), ("upper", primal - whole.upper)):
+            columns = np.flatnonzero(beyond > _USUAL_TOLERANCE * whole.sizes)
+            broken += [
+                (f"the {side} bound of ", self.data.variables[j], beyond[j]) for j in columns
+            ]
+        found = [
+            Violation(prefix + subject.name, equations.locate(subject).label, float(amount), True)
+            for prefix, subject, amount in broken
+        ]
+        return sorted(found, key=lambda violation: -violation.amount)
 
     def sizes(self) -> dict[str, int]:
         constraints = len(self.equations.survey.constraints)

@@ -22,12 +22,12 @@ from ..runtime.compiled import Floats
 from ..runtime.status import Status, Stop
 from ..subproblem import Limits
 from .exactly import checked, cross_check, describe_refusal
+from .inquiry import Inquiry, Plan
 from .log import Log
-from .solving import Solution
+from .solving import Solution, explain, is_far
 
 USUAL_GAP = 1e-4  # the default of HiGHS, CPLEX and Gurobi
 _CLOSED_GAP = 1e-6  # HiGHS's tolerances cannot tell less from none
-_USUAL_TOLERANCE = 1e-6  # of a row's size; MILP solvers accept this much
 _NAMES_SHOWN = 6
 _MISSED = "rel_gap was not reached within HiGHS's tolerances."
 
@@ -74,6 +74,8 @@ class _Solve:
         self._wanted = USUAL_GAP if settings.rel_gap is None else settings.rel_gap
         self._best, self._detail, self._cells = _Best(), "", 0
         self._dual: Floats | None = None
+        self._closest: tuple[Inquiry, Plan] | None = None
+        self._has_stages = False
 
     def by_recursion(self) -> bool:
         """Return whether that has settled the model."""
@@ -114,6 +116,12 @@ class _Solve:
             self._log.write(cross_check(model, self._program, value, result.bound, clock))
         if is_proved(self._gap(), self._wanted):
             return True
+        self._has_stages = True
+        if result.bound == math.inf:
+            plan = (inquiry := Inquiry(model, settings, clock)).plan()
+            if plan is not None and is_far(plan.violations, model.data.tolerances):
+                self._closest = inquiry, plan
+                raise Stop(Status.INFEASIBLE)
         # The recursion's verdict is for exact rows, and MILP solvers allow them a tolerance.
         self._best = self._best._replace(bound=result.bound if result.bound < np.inf else -np.inf)
         self._say("Bellman's recursion leaves the result open, so HiGHS goes on.")
@@ -182,6 +190,13 @@ class _Solve:
         (primal, move, bound), whole, sign = self._best, self._whole, self._model.sign
         solution = _LinearSolution(status, self._detail)
         solution.bound = sign * bound if math.isfinite(bound) else None
+        if status is Status.INFEASIBLE:
+            if self._closest is not None:
+                solution.inquiry, plan = self._closest
+                solution.take(plan, sign, self._clock.elapsed)
+            inquiry = Inquiry(self._model, self._settings, self._clock, self._has_stages)
+            explain(solution, solution.inquiry or inquiry, True, self._clock)
+            return solution
         if primal is None:
             if status is Status.CONVERGED:
                 solution.status, solution.caveat = Status.LOCALLY_INFEASIBLE, describe_widest(whole)
@@ -193,9 +208,7 @@ class _Solve:
         solution.TV, solution.iterations, solution.evaluations = 0.0, 1, 1
         record = solution.J, solution.F, 0.0, 0.0, self._clock.elapsed
         solution.history = [Iteration(1, move, self._cells, None, *record)]
-        assert whole.row_sizes is not None
-        tolerance = np.maximum(whole.tolerance, _USUAL_TOLERANCE * whole.row_sizes)
-        solution.violations = self._model.violations(own, tolerance)
+        solution.violations = self._model.violations(own)
         if solution.violations and status is Status.CONVERGED:
             solution.status = Status.LOCALLY_INFEASIBLE
         if is_refuted(bound, value, whole.steepness):

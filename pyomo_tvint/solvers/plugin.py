@@ -53,6 +53,7 @@ _EXTRA_INFO = (
     "subproblems",
     "history",
     "violations",
+    "conflict",
     "gap",
     "relaxed",
     "methods",

@@ -1,5 +1,6 @@
 """A whole solve of a Pyomo model, short of loading the answer."""
 
+import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -17,6 +18,7 @@ from ..methods.settings import Iteration, MethodRecord, Outcome, Settings, is_re
 from ..problem.problem import Problem
 from ..problem.sizes import require_room
 from ..reading.answer import Violation, check_surplus
+from ..reading.data import Tolerances
 from ..reading.diagnosis import crossed_bounds
 from ..reading.instance import Instance
 from ..reading.reduced import SparePointError
@@ -25,6 +27,7 @@ from ..runtime.compiled import Floats, Ints
 from ..runtime.interpreting import stop_interpreting
 from ..runtime.status import Status, Stop
 from .exactly import Found, by_recursion
+from .inquiry import Inquiry, Plan, plan_at
 from .log import Log, in_users_sense, logger
 
 _VIOLATIONS_SHOWN = 5
@@ -42,7 +45,8 @@ _ADVICE = (
 class Solution:
     """`slots` has the values of the best schedule, if there is one, and `dual` its multipliers.
 
-    J, F, `bound` and `relaxed` have the sign of the user's objective.
+    J, F, `bound` and `relaxed` have the sign of the user's objective. If the plan is the closest
+    one of an infeasible model, the `inquiry` has found it.
     """
 
     status: Status
@@ -56,7 +60,9 @@ class Solution:
     gap: float | None = None
     relaxed: float | None = None
     caveat: str = ""
-    has_rules: bool = False
+    conflict: list[str] = field(default_factory=list)
+    inquiry: Inquiry | None = None
+    schedules: list[Ints] | None = None
     violations: list[Violation] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
     iterations: int = 0
@@ -81,9 +87,49 @@ class Solution:
             parts.append(f"No control affects {beyond_control[0]}; correct the model or its data.")
         elif self.violations and self.status is Status.LOCALLY_INFEASIBLE:
             parts.append(_ADVICE)
-        if self.violations and self.has_rules and not beyond_control:
-            parts.append("The operating rules may be the cause: set them to None one at a time.")
         return " ".join(part for part in parts if part)
+
+    def take(self, plan: Plan, sign: float, seconds: float) -> None:
+        """The closest plan of an infeasible model, in place of any other."""
+        self.slots, self.violations, self.dual = plan.slots, plan.violations, None
+        self.J, self.F, self.TV = sign * plan.objective, sign * plan.smooth, plan.variation
+        step = len(self.history), "closest plan", plan.cells, None
+        missed = sum(violation.amount for violation in plan.violations)
+        self.history.append(Iteration(*step, self.J, self.F, self.TV, missed, seconds))
+
+
+def is_far(violations: list[Violation], tolerances: Tolerances) -> bool:
+    """Whether a plan misses by so much that the tolerances cannot mend it."""
+    return any(violation.amount > _NEAR_MISS * max(tolerances) for violation in violations)
+
+
+def explain(solution: Solution, inquiry: Inquiry, has_its_slots: bool, clock: Clock) -> None:
+    """Say why there is no schedule, and replace a plan that breaks a balance.
+
+    Unless the inquiry's model `has_its_slots`, the solution is in other terms, and keeps its plan.
+    """
+    slots, violations = solution.slots if has_its_slots else None, solution.violations
+    model = inquiry.model
+    with clock.catching_interrupts():
+        is_wanted = solution.inquiry is None and model.transcription.is_linear
+        plan = (
+            inquiry.plan()
+            if is_wanted and (slots is None or inquiry.breaks_balance(slots))
+            else None
+        )
+        if plan is not None and plan.violations:
+            slots, violations = plan.slots, plan.violations
+            if has_its_slots and plan.cells:  # as MILP solvers do, leave a model without time alone
+                solution.take(plan, model.sign, clock.elapsed)
+        if solution.status is not Status.INFEASIBLE and not is_far(
+            violations, model.data.tolerances
+        ):
+            return
+        text, conflict = inquiry.explain(slots, violations)
+    if conflict:
+        solution.status, solution.conflict = Status.INFEASIBLE, list(conflict)
+    if text and solution.status is Status.INFEASIBLE:
+        solution.detail = text
 
 
 def describe_violations(violations: list[Violation]) -> str:
@@ -110,6 +156,8 @@ def solve_instance(
         require_room(controls, len(timeline.slots), settings.memory_limit)
     if crossed := crossed_bounds(instance.data):
         return Solution(Status.INFEASIBLE, crossed)
+    as_read = copy.copy(instance)  # a search may turn rows into rules, which have no names
+    as_read.controls = instance.controls.copy()
     attempt = partial(_attempt, instance, settings, clock, log, executor)
     try:
         solution = attempt()
@@ -123,11 +171,45 @@ def solve_instance(
             solution = tolerant
             if solution.slots is not None and not solution.violations:
                 solution.detail = "The constraints hold only within the tolerances."
+    if _needs_explaining(instance, solution):
+        is_same, inquiry = instance.equations is as_read.equations, solution.inquiry
+        if inquiry is None or not (is_same and inquiry.is_about(instance)):
+            has_stages = not any(record.declined for record in solution.methods[:1])
+            model, start = (instance, solution.schedules) if is_same else (as_read, None)
+            inquiry = Inquiry(model, settings, clock, has_stages, start)
+        explain(solution, inquiry, is_same, clock)
+    elif solution.status is Status.LOCALLY_INFEASIBLE and instance.has_decisions:
+        _restore_balances(solution, instance, clock)
     if settings.rel_gap is not None and solution.J is not None and not solution.violations:
         solution.caveat = (
             f"{solution.caveat} {_missed_gap(instance, solution, settings.rel_gap)}".strip()
         )
     return solution
+
+
+def _needs_explaining(instance: Instance, solution: Solution) -> bool:
+    """Where a linear model has no schedule and no proof, a conflict may yet be that proof."""
+    if solution.status is not Status.LOCALLY_INFEASIBLE or not instance.transcription.is_linear:
+        return solution.status is Status.INFEASIBLE
+    steered = [violation for violation in solution.violations if violation.depends_on_controls]
+    return solution.slots is None or is_far(steered, instance.data.tolerances)
+
+
+def _restore_balances(solution: Solution, instance: Instance, clock: Clock) -> None:
+    """An elastic NLP spreads a shortfall over the equations. Simulating its decisions does not."""
+    if solution.slots is None or solution.schedules is None:
+        return
+    equalities = {row.constraint.name for row in instance.equations.rows if row.is_equality}
+
+    def broken(violations: list[Violation]) -> int:
+        return sum(violation.name in equalities for violation in violations)
+
+    if broken(solution.violations) and not clock.is_over:
+        slots = instance.simulated(solution.schedules, solution.slots)
+        if np.isfinite(slots[instance.equations.results]).all():
+            plan = plan_at(instance, slots, solution.schedules)
+            if plan.violations and broken(plan.violations) < broken(solution.violations):
+                solution.take(plan, instance.sign, clock.elapsed)
 
 
 def _may_be_tolerated(instance: Instance, solution: Solution) -> bool:
@@ -186,6 +268,12 @@ def _attempt(
             with log.showing_progress():
                 began, exact = clock.elapsed, by_recursion(instance, settings, clock, log)
                 recursion = _record_of(instance, exact, clock.elapsed - began)
+                if exact is not None and exact.outcome.bound == np.inf:
+                    plan = (inquiry := Inquiry(instance, settings, clock)).plan()
+                    if plan is not None and is_far(plan.violations, instance.data.tolerances):
+                        solution = Solution(Status.INFEASIBLE, methods=[recursion], inquiry=inquiry)
+                        solution.take(plan, instance.sign, clock.elapsed)
+                        return solution
                 if exact is not None and exact.is_final:
                     outcome = exact.outcome
                     schedules = [outcome.iterate.schedule] if outcome.iterate else []
@@ -219,13 +307,12 @@ def _attempt(
         check_surplus(instance.reduced, solution.slots, instance.rounding(solution.slots), is_final)
         solution.dual = instance.multipliers(solution.slots)
     solution.violations = instance.violations(solution.slots)
-    solution.has_rules = any(control.has_rules for control in instance.controls)
     if outcome.status is Status.CONVERGED and solution.violations:
         solution.status = Status.LOCALLY_INFEASIBLE
     elif outcome.status is Status.LOCALLY_INFEASIBLE and not solution.violations:
         solution.status = Status.CONVERGED
     solution.J, solution.F = sign * iterate.objective, sign * iterate.smooth
-    solution.TV = instance.variation(schedules)
+    solution.TV, solution.schedules = instance.variation(schedules), schedules
     if outcome.bound is not None and not solution.violations:
         _judge_bound(solution, instance, outcome.bound, iterate.objective)
     return solution

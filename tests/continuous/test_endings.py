@@ -114,7 +114,7 @@ def test_a_conflict_names_its_constraints_and_no_others():
     m.cost = pyo.Objective(expr=sum(m.c.u.values()) + m.c.penalty)
     condition, message = ending(m)
     assert condition is TerminationCondition.provenInfeasible
-    assert "cannot all hold: order; 3 rows from balance[0] to balance[2]." in message
+    assert "cannot all hold: order; 3 rows from balance[0] to balance[2]. They" in message
 
 
 def test_an_nlp_that_is_defined_nowhere_is_named():

@@ -185,7 +185,7 @@ def test_an_infeasible_plant_and_the_time_limit():
     m.boiler.setub(0)
     m.few = pyo.Constraint(expr=sum(m.on.values()) <= 3)
     assert str(solve(m).solver.termination_condition) == "infeasible"
-    assert m.on[0].value is None
+    assert all(pyo.value(row.body) == pytest.approx(row.ub, abs=1e-6) for row in m.balance.values())
 
 
 def test_a_model_without_an_objective_asks_for_any_feasible_point():

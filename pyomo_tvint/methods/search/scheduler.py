@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...continuous.conflict import describe_conflict
 from ...errors import DivergenceError
 from ...runtime.compiled import Ints
 from ...runtime.status import Status, Stop
@@ -61,7 +60,7 @@ def _verdict(run: Run) -> Stop:
     if not best.violation:
         return Stop(Status.CONVERGED)
     if run.board.bound == np.inf:
-        return Stop(Status.INFEASIBLE, describe_conflict(run.equations.whole, run.clock) or detail)
+        return Stop(Status.INFEASIBLE, detail)
     if best.objective == np.inf and not detail:
         raise DivergenceError(run.problem.model.explain_failure(run.problem.values(best.schedule)))
     return Stop(Status.LOCALLY_INFEASIBLE, detail)

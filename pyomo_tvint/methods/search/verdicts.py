@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...continuous.conflict import describe_conflict, describe_widest
+from ...continuous.conflict import describe_widest
 from ...continuous.highs import Effort, Highs
 from ...continuous.transcription import Ending
 from ...runtime.status import Status, Stop
@@ -21,7 +21,7 @@ def judge_unbounded(run: Run, stop: Stop) -> Stop:
         free = program._replace(cost=np.zeros(len(program.cost)))
         found = Highs(free, run.clock).branch(_ANY_SCHEDULE)
         if found.ending is Ending.INFEASIBLE and problem.is_alone:
-            return Stop(Status.INFEASIBLE, describe_conflict(problem.whole, run.clock))
+            return Stop(Status.INFEASIBLE)
         run.clock.check()
         if found.primal is None:
             return Stop(

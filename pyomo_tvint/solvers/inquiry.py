@@ -1,0 +1,311 @@
+"""Asking an infeasible model why: for its closest plan, its first failure and a conflict."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..continuous.highs import Effort, Highs
+from ..continuous.linear_program import LinearProgram
+from ..continuous.transcription import Ending, Transcription
+from ..methods.bellman.exact import solve_exactly
+from ..methods.infeasibility.closest import Aim, Answer, Closest, Miss
+from ..methods.infeasibility.conflict import find_conflict
+from ..methods.mixed_integer import MixedInteger
+from ..methods.settings import Settings, relative_gap
+from ..methods.structure.plant import Plant, plant_of
+from ..methods.structure.stages import Unsuited
+from ..methods.structure.time import NO_CELL, cells_of_columns
+from ..modelling.cells import cells_of
+from ..problem.grid import Grid
+from ..reading.answer import Violation, check_surplus
+from ..reading.diagnosis import Neutral
+from ..reading.instance import Instance
+from ..reading.linear_model import LinearModel
+from ..reading.requirements import Kind, Member, Statement
+from ..runtime.clock import Clock
+from ..runtime.compiled import Floats, Ints
+from ..runtime.status import Stop
+from ..subproblem import Limits, Switching
+from ..tape import opcodes as op
+from .wording import describe_conflict, describe_doubts, describe_failure
+
+# For each unit of effort: HiGHS's work on plans, and on the conflict.
+_PLAN_WORK, _CONFLICT_WORK = 1e10, 1e10
+_SMALL = 20_000  # entries of a program whose first failure is worth HiGHS's work
+# A miss is proved to three digits. Where the recursion merges pieces, its plan may cost a bit more.
+_CLOSE, _PLAN_GAP = 1e-4, 1e-2
+_MOST_EFFORT = 1e6  # in place of an infinite one
+_REFUSALS = 2  # by the recursion, after which it is not asked again
+
+
+class Plan(NamedTuple):
+    """The closest one, with the objective and its smooth part as they are minimized."""
+
+    slots: Floats
+    objective: float
+    smooth: float
+    variation: float
+    violations: list[Violation]
+    cells: int
+
+
+def plan_at(instance: Instance, slots: Floats, schedules: list[Ints]) -> Plan:
+    smooth = float(slots[instance.equations.objective])
+    paths = zip(instance.controls, instance.paths(schedules), strict=True)
+    objective = smooth + sum(control.switching_cost(path) for control, path in paths)
+    variation, cells = instance.variation(schedules), max(map(len, schedules))
+    return Plan(slots, objective, smooth, variation, instance.violations(slots), cells)
+
+
+class Explanation(NamedTuple):
+    """`conflict` has the names of its members. Without one, nothing is proved."""
+
+    text: str = ""
+    conflict: tuple[str, ...] = ()
+
+
+class Inquiry:
+    """`start` has the schedules that a search has left, from which HiGHS may begin."""
+
+    def __init__(
+        self,
+        model: Instance | LinearModel,
+        settings: Settings,
+        clock: Clock,
+        has_stages: bool = True,
+        start: list[Ints] | None = None,
+    ) -> None:
+        self.model, self._whole, self._start = model, model.transcription, start
+        self._settings, self._clock = settings, clock
+        self._effort = min(settings.effort, _MOST_EFFORT)
+        self._refusals = 0 if has_stages else _REFUSALS
+        self._work = _PLAN_WORK * self._effort
+
+    @cached_property
+    def _failure(self) -> int | None:
+        """It takes a dozen solves, so a large model needs the recursion for it."""
+        try:
+            return self._closest.first_failure() if self._whole.is_linear else None
+        except Stop:
+            return None
+
+    def plan(self) -> Plan | None:
+        if self._failure == -1:
+            return None
+        try:
+            _, primal, schedules = self._closest.plan(self._failure or 0)
+        except Stop:
+            return None
+        if primal is None:
+            return None
+        model, whole, program = self.model, self._whole, self._plant.program
+        primal = np.where(program.is_integer, np.rint(primal), primal) + 0.0
+        own, cells = primal[: len(whole.lower)], len(self._labels)
+        if isinstance(model, LinearModel):
+            value = program.value(primal)
+            return Plan(whole.slots_at(own), value, value, 0.0, model.violations(own), cells)
+        assert schedules is not None
+        slots = model.slots(schedules, own if model.has_decisions else None)
+        if not model.has_decisions:
+            check_surplus(model.reduced, slots, model.rounding(slots), is_final=False)
+        return plan_at(model, slots, schedules)
+
+    def is_about(self, model: Instance | LinearModel) -> bool:
+        return self._whole is model.transcription
+
+    def breaks_balance(self, slots: Floats) -> bool:
+        return self._closest.breaks_balance(self._primal(slots))
+
+    def explain(self, slots: Floats | None, violations: list[Violation]) -> Explanation:
+        """`slots` and `violations` are those of some plan, which shows where to look."""
+        survey = self.model.equations.survey
+        if survey.rules or any(port.further or port.block is None for port in survey.ports):
+            return Explanation()  # a nonlinear model's rows have become rules without keywords
+        failure, cell, misses = self._failure, self._failure, list[Miss]()
+        if failure is None and self._whole.is_linear and slots is not None:
+            cell = self._closest.first_miss(self._primal(slots))
+        if failure is not None and failure >= 0 and self._labels:
+            with suppress(Stop):
+                misses = self._closest.least_misses(failure)
+        statement = Statement(self.model.equations, self._linear_rows(), self._cell_of)
+        limits = _CONFLICT_WORK * self._effort, self._clock
+        found = find_conflict(statement.requirements, cell or 0, failure is not None, *limits)
+        sentences, members = [], list[Member]()
+        if found is not None:
+            members = [statement.member(number) for number in found.members.tolist()]
+            time, missed = self._time_of(found.cell, members), {v.name for v in violations}
+            sentences.append(describe_conflict(members, time, missed, found.is_early))
+            if not found.is_irreducible:
+                sentences.append(describe_doubts([*map(statement.member, found.doubtful.tolist())]))
+        if failure is not None and (misses or (found is None and failure > 0)):
+            amounts = [(statement.member_of(miss), miss.amount) for miss in misses]
+            time = self._time_of(failure, [member for member, _ in amounts])
+            sentences.append(describe_failure(time, amounts, is_first=failure == 0))
+        return Explanation(" ".join(sentences), tuple(dict.fromkeys(m.name for m in members)))
+
+    def _primal(self, slots: Floats) -> Floats:
+        primal = np.zeros(len(self._cell_of))
+        primal[: len(self._whole.lower)] = slots[1 : len(self._whole.lower) + 1]
+        return primal
+
+    def _time_of(self, cell: int, members: list[Member]) -> Any:
+        """The label of `cell`, or a later one of the `members`, such as a store's at its end."""
+        if not self._labels:
+            return None
+        locate = self.model.equations.locate
+        timed = [m for m in members if m.kind in (Kind.ROW, Kind.LOWER, Kind.UPPER)]
+        latest = max((locate(m.subject) for m in timed), key=lambda at: at.order, default=None)
+        if latest is None or latest.label is None or latest.label in self._labels[:cell]:
+            return self._labels[cell]
+        return latest.label
+
+    def _linear_rows(self) -> Transcription:
+        """Of a nonlinear model, the others have no limits."""
+        whole, equations = self._whole, self.model.equations
+        if whole.is_linear:
+            return whole
+        (calls,) = (whole.tape.code[:, op.OPCODE] >= op.CALL).nonzero()
+        others = np.append(
+            equations.nonlinear_rows, np.searchsorted(whole.tape.starts, calls, "right") - 1
+        )
+        is_free = np.isin(np.arange(len(whole.row_lower)), others)
+        return replace(
+            whole,
+            callbacks=[Neutral() for _ in whole.callbacks],
+            row_lower=np.where(is_free, -np.inf, whole.row_lower),
+            row_upper=np.where(is_free, np.inf, whole.row_upper),
+        )
+
+    @cached_property
+    def _labels(self) -> list[Any]:
+        """Of the cells of the finest grid."""
+        if isinstance(self.model, LinearModel):
+            return [] if self.model.time is None else list(self.model.time)
+        return max((cells_of(p.time).acting for p in self.model.equations.survey.ports), key=len)
+
+    @cached_property
+    def _known_cells(self) -> Ints:
+        known = np.full(len(self._whole.lower), NO_CELL)
+        if isinstance(self.model, LinearModel):
+            return self.model.schedules()[1] if self._labels else known.clip(0)
+        for timeline in self.model.timelines:
+            shares = np.arange(len(timeline.slots))[:, None] / len(timeline.slots)
+            known[timeline.slots - 1] = np.rint(shares * len(self._labels))
+        return known
+
+    @cached_property
+    def _cell_of(self) -> Ints:
+        if self._whole.is_linear:
+            return self._plant.cell_of
+        return cells_of_columns(self._whole.pattern[:-1], self._known_cells)
+
+    @cached_property
+    def _plant(self) -> Plant:
+        """With the controls only if they share one grid."""
+        model, whole = self.model, self._whole
+        if isinstance(model, Instance) and len(model.timelines) == 1:
+            (timeline,) = model.timelines
+            controls, grid = (
+                [model.controls[p] for p in timeline.ports],
+                Grid.from_edges(timeline.edges),
+            )
+            return plant_of(
+                whole, timeline.slots - 1, controls, [c.switching(grid) for c in controls]
+            )
+        plant = plant_of(
+            whole, np.zeros((len(self._labels), 0), np.int64), [], [], self._known_cells
+        )
+        plant.program.is_integer[: whole.controls] = True
+        return plant
+
+    @cached_property
+    def _schedules(self) -> list[Ints]:
+        """The columns of each control or series of integers; none without one time grid."""
+        if isinstance(self.model, LinearModel):
+            return [*self.model.schedules()[0].values()] if self._labels else []
+        stops = np.cumsum([control.levels.shape[1] for control in self._plant.controls])
+        return list(np.split(self._plant.places, stops[:-1], axis=1)) if len(stops) else []
+
+    @cached_property
+    def _closest(self) -> Closest:
+        program, whole = self._plant.program, self._whole
+        assert program.scales is not None
+        jumps = [
+            control.switching_cost(np.array([0, len(control.levels) - 1, 0]))
+            for control in getattr(self.model, "controls", ())
+        ]
+        size = max([np.abs(program.cost * program.scales[1]).max(initial=0.0), *jumps]) or 1.0
+        return Closest(
+            program, len(whole.row_lower), self._cell_of, whole.families, size, self._solve
+        )
+
+    def _solve(self, program: LinearProgram, cells: Ints, aim: Aim) -> Answer:
+        if self._schedules and self._settings.recursion and self._refusals < _REFUSALS:
+            try:
+                return self._by_recursion(program, cells, aim)
+            except Unsuited:
+                self._refusals += 1
+        is_large = aim is not Aim.PLAN and self._plant.program.matrix.nnz > _SMALL
+        return Answer(False) if is_large or self._work <= 0 else self._by_highs(program, aim)
+
+    def _by_recursion(self, program: LinearProgram, cells: Ints, aim: Aim) -> Answer:
+        plant = self._plant._replace(program=program, cell_of=cells)
+        if aim is not Aim.PLAN:
+            plant = plant._replace(switching=self._free_switching)
+        limits = Limits(self._settings.memory_limit * 1e6, self._clock.check)
+        gap = _PLAN_GAP if aim is Aim.PLAN else 1.0
+        found = solve_exactly(iter([plant]), self._schedules, None, gap, limits, self._clock)
+        if found.primal is None or found.schedule is None:
+            self._clock.check()
+            return Answer(found.bound == math.inf)
+        is_least = relative_gap(found.value, found.bound) <= _CLOSE
+        return Answer(is_least, found.primal, [found.schedule])
+
+    def _by_highs(self, program: LinearProgram, aim: Aim) -> Answer:
+        mixed, start = None, None
+        if isinstance(self.model, Instance):
+            mixed = MixedInteger.of(program, self._problems)
+            mixed.program.cost[len(program.cost) :] *= aim is Aim.PLAN
+            if aim is Aim.PLAN and self._start is not None:
+                start = self._completed(mixed, self._start)
+        highs = Highs(program if mixed is None else mixed.program, self._clock)
+        highs.prefer_presolve()
+        found = highs.branch(Effort(_CLOSE, self._work / (2 if aim is Aim.PLAN else 4)), start)
+        self._work -= found.work
+        if found.primal is None or found.ending is Ending.UNBOUNDED:
+            self._clock.check()
+            return Answer(found.ending is Ending.INFEASIBLE)
+        schedules = None if mixed is None else mixed.schedules(found.primal)
+        return Answer(found.ending is Ending.OPTIMAL, found.primal, schedules)
+
+    def _completed(self, mixed: MixedInteger, schedules: list[Ints]) -> Floats | None:
+        """The best point with these schedules. HiGHS would call one that has a NaN feasible."""
+        program, given = mixed.program, mixed.start(schedules, None)
+        held = program._replace(
+            lower=np.fmax(program.lower, given), upper=np.fmin(program.upper, given)
+        )
+        found = Highs(held, self._clock).branch(Effort(_CLOSE, self._work / 4))
+        self._work -= found.work
+        return None if found.ending is Ending.UNBOUNDED else found.primal
+
+    @cached_property
+    def _free_switching(self) -> list[Switching]:
+        """Without costs, the recursion's functions have far fewer pieces."""
+        if not self._plant.controls:
+            return []
+        assert isinstance(self.model, Instance)
+        grid = Grid.from_edges(self.model.timelines[0].edges)
+        return [
+            replace(c, beta=0.0, switch_cost=None).switching(grid) for c in self._plant.controls
+        ]
+
+    @cached_property
+    def _problems(self) -> list[Any]:
+        assert isinstance(self.model, Instance)
+        return [
+            self.model.problem(index, self.model.start) for index in range(len(self.model.start))
+        ]
