@@ -44,6 +44,8 @@ def test_the_code_of_a_page_prints_what_the_page_says(page, tmp_path, monkeypatc
     assert output
     for promised in re.findall(r"print\(.*  # prints (.*)", code):
         assert promised in output
+    if page.name == "troubleshooting.md":
+        assert " ".join(blocks_of(page, "text")[0].split()) in output
     if page.name == "tutorial.md":
         sample, printed = blocks_of(page, "text")
         assert text_of("pyomo_tvint/sample_prices.csv").startswith(sample)

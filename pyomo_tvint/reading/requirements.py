@@ -23,6 +23,7 @@ from ..problem.lowering import lowered
 from ..runtime.compiled import Bools, Floats, Ints
 from ..subproblem.milp.formulation import formulate
 from .equations import Equations
+from .piecewise import is_users
 from .ports import control_of
 
 # Each keyword, with the field of a `Control` that holds it and that field's value without it.
@@ -70,6 +71,14 @@ class _Rows(NamedTuple):
     binaries: int
 
 
+def of_the_user(equations: Equations) -> tuple[Bools, Bools]:
+    """Which rows and which columns are the user's, and do not stand in for a table."""
+    survey, layout = equations.survey, equations.layout
+    rows = [is_users(row.constraint, survey) for row in equations.rows]
+    columns = [True] * (layout.controls.stop - 1) + [is_users(v, survey) for v in layout.variables]
+    return np.array(rows, bool), np.array(columns, bool)
+
+
 class Statement:
     """The `requirements` of a model's linear rows. `cell_of` is for the columns of `whole`."""
 
@@ -91,8 +100,10 @@ class Statement:
             row_upper=limits[1],
         )
         program = program._replace(scales=program.scales_with(whole.controls))
-        self._of_row: list[Ints] = [np.arange(rows)]
-        self._of_bounds = [rows + np.arange(2 * columns).reshape(2, -1)]
+        are_rows, are_columns = of_the_user(equations)
+        self._of_row: list[Ints] = [np.where(are_rows, np.arange(rows), GIVEN)]
+        numbers = rows + np.arange(2 * columns).reshape(2, -1)
+        self._of_bounds: list[Ints] = [np.where(are_columns, numbers, GIVEN)]
         self._domains = [_domains([None] * whole.controls + equations.layout.variables)]
         self._cell_of = [cell_of[:columns]]
         program = self._with_fixed(self._with_ordered_sets(program))
@@ -100,7 +111,9 @@ class Statement:
         program = self._with_controls(program)
 
         of_bounds, domains = np.hstack(self._of_bounds), np.hstack(self._domains)
-        of_bounds[np.array([program.lower, program.upper]) == domains] = GIVEN
+        bounds = np.array([program.lower, program.upper])
+        domains = np.where(of_bounds == GIVEN, bounds, domains)
+        of_bounds[bounds == domains] = GIVEN
         entries, count = program.matrix.tocoo(), len(program.row_lower)
         time = spans_of(entries.row, np.concatenate(self._cell_of)[entries.col], count)[1].clip(0)
         is_rule = [False] * self._first_further + [m.kind is Kind.RULE for m in self._further]
@@ -135,7 +148,10 @@ class Statement:
         return self._first_further + len(self._further) - len(members) + np.arange(len(members))
 
     def _families(self) -> Ints:
-        keys: list[Any] = [id(row.constraint.parent_component()) for row in self._equations.rows]
+        rows = zip(self._equations.rows, self._of_row[0].tolist(), strict=True)
+        keys: list[Any] = [
+            GIVEN if n == GIVEN else id(r.constraint.parent_component()) for r, n in rows
+        ]
         keys += [(side, family) for side in range(2) for family in self._whole.families.tolist()]
         keys += [
             (kind, id(subject if keyword else subject.parent_component()), keyword)
@@ -178,7 +194,8 @@ class Statement:
         )
         slopes, others = (_on_rows(each, self._is_stated) for each in (slopes, others))
         is_curved = ~np.isclose(slopes.data, others.data, atol=0)
-        (plain,) = (np.bincount(slopes.indices, is_curved, len(slots)) == 0).nonzero()
+        is_own = np.array([is_users(v, self._equations.survey) for v in layout.fixed], bool)
+        (plain,) = (is_own & (np.bincount(slopes.indices, is_curved, len(slots)) == 0)).nonzero()
         values, entries = whole.slots[slots[plain]], slopes[:, plain]
         entries.eliminate_zeros()
         entries.resize(len(program.row_lower), len(plain))
@@ -214,7 +231,7 @@ class Statement:
                 lower[places], upper[places], is_integer[places] = 0.0, 1.0, True
                 own = places[:, : port.width]
                 lower[own], upper[own] = control.levels.min(axis=0), control.levels.max(axis=0)
-                self._domains[0][:, places] = lower[places], upper[places]
+                self._of_bounds[0][:, places] = GIVEN
                 blocks += self._rows_of(index, control, grid, places, len(lower))
         program = program._replace(lower=lower, upper=upper, is_integer=is_integer)
         if not blocks:

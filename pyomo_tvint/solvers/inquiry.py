@@ -25,7 +25,7 @@ from ..reading.answer import Violation, check_surplus
 from ..reading.diagnosis import Neutral
 from ..reading.instance import Instance
 from ..reading.linear_model import LinearModel
-from ..reading.requirements import Kind, Member, Statement
+from ..reading.requirements import Kind, Member, Statement, of_the_user
 from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
 from ..runtime.status import Stop
@@ -234,13 +234,16 @@ class Inquiry:
     def _closest(self) -> Closest:
         program, whole = self._plant.program, self._whole
         assert program.scales is not None
-        jumps = [
-            control.switching_cost(np.array([0, len(control.levels) - 1, 0]))
-            for control in getattr(self.model, "controls", ())
-        ]
+        controls = self.model.controls if isinstance(self.model, Instance) else []
+        jumps = [each.switching_cost(np.array([0, len(each.levels) - 1, 0])) for each in controls]
         size = max([np.abs(program.cost * program.scales[1]).max(initial=0.0), *jumps]) or 1.0
         return Closest(
-            program, len(whole.row_lower), self._cell_of, whole.families, size, self._solve
+            program,
+            of_the_user(self.model.equations),
+            self._cell_of,
+            whole.families,
+            size,
+            self._solve,
         )
 
     def _solve(self, program: LinearProgram, cells: Ints, aim: Aim) -> Answer:

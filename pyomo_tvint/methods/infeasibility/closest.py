@@ -54,12 +54,15 @@ class Miss(NamedTuple):
 
 
 class Closest:
-    """`program` has `own` rows, and then those of ordered sets. `cost_size` is the largest cost."""
+    """Of the first rows and columns of `program`, those that are `own` may be missed.
+
+    `cost_size` is the largest cost.
+    """
 
     def __init__(
         self,
         program: LinearProgram,
-        own: int,
+        own: tuple[Bools, Bools],
         cell_of: Ints,
         families: Ints,
         cost_size: float,
@@ -85,11 +88,11 @@ class Closest:
         is_end = ((terms == 1) & (last > 0)) | (2 * (last - first) > cell_of.max(initial=0) + 1)
         is_target = (counted(is_store[column]) == terms) & (~is_equality | is_end)
         self._row_tier = np.select([is_target | is_sum, is_equality, reals == 0], [0, 3, 2], 1)
-        self._row_tier[own:] = _TIERS
+        self._row_tier[~np.pad(own[0], (0, count - len(own[0])))] = _TIERS
         is_switched = (reals > 0) & (reals < terms) & (self._row_tier == 1)
         self._weights = np.select([self._row_tier == 3, is_switched], [_BALANCE, _CAPACITY], 1.0)
         self._column_tier = np.select([is_store, is_real], [0, 1], _TIERS)
-        self._column_tier[len(families) :] = _TIERS
+        self._column_tier[~np.pad(own[1], (0, len(cell_of) - len(own[1])))] = _TIERS
 
     def plan(self, reached: int) -> Answer:
         """It meets all before the cell `reached`, misses as little as it can, and costs least."""
