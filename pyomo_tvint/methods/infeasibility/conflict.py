@@ -1,7 +1,7 @@
 """An irreducible conflict: requirements that cannot all hold, although any fewer of them can.
 
 A window of time around the suspected cell is widened until its requirements conflict. A deletion
-filter (Chinneck and Dravnieks, 1991) then drops what the conflict survives: first the operating
+filter (Guieu and Chinneck, 1999) then drops what the conflict survives: first the operating
 rules, then whole families, then single members. Where the LP relaxation is infeasible, Farkas's
 certificate drops all that it does not use at once.
 """
