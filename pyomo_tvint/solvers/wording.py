@@ -19,7 +19,7 @@ def describe_conflict(members: list[Member], time: Any, missed: set[str], is_ear
     """
     groups: dict[Any, dict[str, Member]] = defaultdict(dict)
     for member in members:
-        family = member.name if member.kind is Kind.RULE else _family(member.subject)
+        family = member.subject.name if member.kind is Kind.RULE else _family(member.subject)
         groups[member.kind, family][member.name] = member
     ordered = sorted(groups.items(), key=lambda item: (item[0][0].value, len(item[1])))
     phrases: dict[bool, list[str]] = {True: [], False: []}
@@ -64,8 +64,9 @@ def _phrase(
 ) -> str:
     first, last, count = members[0].subject, members[-1].subject, len(members)
     if kind is Kind.RULE:
-        context = ", ".join(_context(first, members[0].keyword, is_early))
-        return members[0].name + (f" (with {context})" if context else "")
+        keywords = [member.keyword for member in members]
+        context = ", ".join(_context(first, keywords, is_early))
+        return f"{family}'s {', '.join(keywords)}" + (f" (with {context})" if context else "")
     if kind is Kind.LOWER and all(member.subject.lb == 0 for member in members):
         return f"{first.name} >= 0" if count == 1 else f"{family} >= 0 in {count} entries"
     if count <= 2:
@@ -89,10 +90,11 @@ def _single(member: Member) -> str:
     return member.name
 
 
-def _context(block: Any, keyword: str, is_early: bool) -> Iterator[str]:
-    """The keywords that are no rules by themselves, but say where this one stands."""
-    names = ["switch_window"] if keyword in ("max_switches", "max_starts") else []
-    names += ["previous", *["held_for"] * keyword.endswith("dwell")] * is_early + ["cyclic"]
+def _context(block: Any, keywords: list[str], is_early: bool) -> Iterator[str]:
+    """The keywords that are no rules by themselves, but say where these stand."""
+    names = ["switch_window"] if {"max_switches", "max_starts"} & {*keywords} else []
+    has_dwell = bool({"min_dwell", "max_dwell"} & {*keywords})
+    names += ["previous", *["held_for"] * has_dwell] * is_early + ["cyclic"]
     for name in names:
         if (value := getattr(block, name)) is not None and value is not False:
             yield f"{name}={value() if callable(value) else value}"
