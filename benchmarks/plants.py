@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pyomo.environ as pyo
 
-from pyomo_tvint.methods.method import Method
+from pyomo_tvint.methods.method import BaseMethod
 from pyomo_tvint.solvers.options import Options
 
 from . import models
@@ -75,7 +75,7 @@ def _outside(value, low, high):
     return max(0 if low is None else low - value, 0 if high is None else value - high)
 
 
-def _names(kind=Method):
+def _names(kind=BaseMethod):
     for method in kind.__subclasses__():
         yield from [method.name] if hasattr(method, "name") else []
         yield from _names(method)

@@ -6,12 +6,11 @@ from ..simulation.simulator import Simulator
 from .board import Reference
 from .merit import AugmentedLagrangian
 from .method import HAS_DECISIONS, NO_EQUATIONS, Method
-from .polishing.polish import polish
+from .polishing.polish import ROUGH_EVALUATIONS, polish
 from .relaxation.relax_and_round import avoids_relaxation
 from .run import Run
 from .steps.descent import descend_coarse_to_fine
 
-_ROUND_EVALUATIONS = 100  # the next round moves the optimum, so a rough one will do
 _MAX_ROUNDS = 30  # by then the weight has grown by 1e12, and the objective no longer counts
 _FEASIBLE_ROUNDS = 3  # later ones circle among the same few schedules
 _WEIGHT_GROWTH = 2.5  # gentler than the textbook's 10, at which integer steps overshoot
@@ -44,8 +43,10 @@ class Multipliers(Method):
         return None
 
     def defers(self) -> str | None:
-        is_guided = self._replaces_relaxation or self.run.board.relaxed is not None
-        return None if is_guided or self.run.best.violation else "there are no new multipliers"
+        run = self.run
+        if self._replaces_relaxation or run.board.relaxed is not None or run.best.violation:
+            return run.why_settled()
+        return "there are no new multipliers"
 
     def call(self, gap: float) -> None:
         _minimize(self.run)
@@ -78,7 +79,7 @@ def _minimize(run: Run) -> None:
         for _ in range(_MAX_ROUNDS):
             before = iterate
             iterate = polish(
-                run, merit, descend_coarse_to_fine(run, merit, before), _ROUND_EVALUATIONS
+                run, merit, descend_coarse_to_fine(run, merit, before), ROUGH_EVALUATIONS
             )
             feasible_rounds += iterate.violation == 0
             if feasible_rounds == _FEASIBLE_ROUNDS or iterate.objective >= to_beat:

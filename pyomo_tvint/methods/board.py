@@ -9,7 +9,7 @@ from .merit import BARRIER
 from .settings import relative_gap
 
 NOTABLE_GAIN = 2e-4  # a relative change in J that a user would see
-_NOTABLE_SHARE = 0.9  # what is left of a violation that has fallen notably
+NOTABLE_SHARE = 0.9  # what is left of a violation or a gap that has fallen notably
 
 
 class Reference(NamedTuple):
@@ -37,6 +37,8 @@ class Board(NamedTuple):
         The value of the continuous relaxation.
     detail
         Why there is no feasible iterate, if that is known.
+    is_explored
+        Whether a search of the whole horizon has found a feasible schedule.
     """
 
     best: Iterate
@@ -47,6 +49,7 @@ class Board(NamedTuple):
     refuted: float = -math.inf
     relaxed: float | None = None
     detail: str = ""
+    is_explored: bool = False
 
     @property
     def gap(self) -> float:
@@ -65,5 +68,5 @@ def beats(iterate: Iterate, other: Iterate) -> bool:
 def is_notable(iterate: Iterate, before: Iterate) -> bool:
     """Whether the gain from `before` to `iterate` is worth more work."""
     if before.violation:
-        return iterate.violation < _NOTABLE_SHARE * before.violation
+        return iterate.violation < NOTABLE_SHARE * before.violation
     return iterate.objective < before.objective - NOTABLE_GAIN * abs(before.objective)

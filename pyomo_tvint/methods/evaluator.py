@@ -31,7 +31,7 @@ class Evaluator:
         self.problem = problem
         self.clock = clock
         self.evaluations, self.has_diverged = 0, False
-        self.meter = Meter(problem.model, clock)
+        self.meter = Meter(clock, lambda: problem.model.spent)
         problem.model.begin(clock)
         self.scale, self.spread = np.ones(len(problem.model.constraint_families)), 0.0
         self._costs: tuple[Merit, Iterate, LevelCosts] | None = None

@@ -5,21 +5,22 @@ import math
 import numpy as np
 
 from ..problem.iterate import Iterate
-from .board import beats
+from .board import beats, is_notable
 from .merit import BARRIER, OBJECTIVE, Merit
-from .method import HAS_DECISIONS, PLAIN, STEPS_SUFFICE, Method
+from .method import HAS_DECISIONS, NO_START, ONCE, PLAIN, STEPS_SUFFICE, Method
 from .optimality import examine
 from .polishing.annealing import anneal, is_affordable
-from .polishing.polish import loss_to_the_grid, polish
+from .polishing.polish import ROUGH_EVALUATIONS, loss_to_the_grid, polish
 from .run import Run
 from .starts import random_schedule
 from .steps.descent import descend, descend_coarse_to_fine
 
-_NO_START = "there is no schedule to start from"
 _NOTHING_NEW = "the best schedule is already stationary"
 # Of the budget. A linear model has HiGHS to do better, and an NLP is expensive to evaluate.
 _LINEAR_SHARE, _NLP_SHARE, _SIMULATION_SHARE = 0.03, 2 / 3, 1 / 3
 _TRIALS_PER_SWITCH = 12  # about what the optimality report takes
+_PROBE_SHARE = 1 / 16  # of the work so far, so that a model with one optimum hardly pays for it
+_RESTARTS = 4  # in a row without a gain, once one has gained
 _FEW_CELLS = 64  # on so few, a schedule without a switch says nothing about the loss to the grid
 _FINE_LOSS = 1e-3  # of J; where whole cells lose less, no search gains much over the steps
 
@@ -35,10 +36,16 @@ class Descent(Method):
     def share(self) -> float:
         return math.inf
 
+    def tries(self) -> float:
+        return ONCE
+
     def declines(self) -> str | None:
         if self.run.has_decisions:
             return HAS_DECISIONS
-        return _NO_START if self.run.best.objective == np.inf else None
+        return NO_START if self.run.best.objective == np.inf else None
+
+    def defers(self) -> str | None:
+        return self.run.why_settled()
 
     def call(self, gap: float) -> None:
         run = self.run
@@ -68,7 +75,7 @@ class Polishing(Method):
     def declines(self) -> str | None:
         board = self.run.board
         if self._merit()(self._start()) == np.inf:
-            return _NO_START
+            return NO_START
         is_new = board.has_improved_on(board.stationary) and board.has_improved_on(self._left_at)
         return None if is_new else _NOTHING_NEW
 
@@ -93,6 +100,9 @@ class FinalCheck(Polishing):
 
     name = "final check"
 
+    def good_gap(self) -> float:
+        return 0.0
+
     def share(self) -> float:
         return _LINEAR_SHARE if self.run.is_linear and self.run.has_decisions else super().share()
 
@@ -101,7 +111,7 @@ class FinalCheck(Polishing):
         if not run.settings.polish:
             return PLAIN
         if run.best.violation:
-            return _NO_START
+            return NO_START
         if not run.board.has_improved_on(self._left_at):
             return _NOTHING_NEW
         return None if run.is_binding or run.is_linear or run.board.reference else _NOTHING_NEW
@@ -133,10 +143,11 @@ class Annealing(Method):
             return PLAIN
         if run.has_decisions or not is_affordable(run.problem):
             return "the model is too expensive to evaluate so often"
-        return _NO_START if run.best.objective == np.inf else None
+        return NO_START if run.best.objective == np.inf else None
 
     def defers(self) -> str | None:
-        return None if self.run.board.reference else steps_suffice(self.run)
+        run = self.run
+        return run.why_settled() or (None if run.board.reference else steps_suffice(run))
 
     def call(self, gap: float) -> None:
         run, before = self.run, self.run.best
@@ -146,31 +157,48 @@ class Annealing(Method):
 
 
 class Restarts(Method):
-    """Iterated local search: descend again, with a stretch of the best schedule drawn anew."""
+    """Iterated local search: descend again, with a stretch of the best schedule drawn anew.
+
+    The first call is a short probe from a random schedule. If even that gains, the model has many
+    local optima, and the method goes on at an effort of 1.
+    """
 
     name = "restarts"
+    _has_probed = _has_gained = False
+
+    def tries(self) -> float:
+        return _RESTARTS if self._has_gained else 1
 
     def declines(self) -> str | None:
         run = self.run
         if run.is_linear:
             return "the model is linear"
-        return _NO_START if run.best.objective == np.inf else None
+        return NO_START if run.best.objective == np.inf else None
 
     def defers(self) -> str | None:
-        return "nothing suggests many local optima"
+        run = self.run
+        if not run.settings.polish or run.settings.starts > 1:
+            return "the options ask for no polishing, or for starts of their own"
+        return "a random schedule would break the constraints" if run.is_binding else None
 
     def call(self, gap: float) -> None:
-        run, schedule = self.run, self.run.best.schedule.copy()
+        run, before, schedule = self.run, self.run.best, self.run.best.schedule.copy()
         cells, sizes = len(schedule), [len(control.levels) for control in run.problem.controls]
-        length = math.ceil(cells * run.random.uniform(0.1, 1))
-        first = run.random.integers(cells - length + 1)
-        switches = int(np.count_nonzero(np.diff(schedule, axis=0))) * length // schedule.size
-        schedule[first : first + length] = random_schedule(length, sizes, run.random, switches + 2)
-        merit = run.exact_penalty if run.is_binding else OBJECTIVE
-        iterate = run.evaluate_repaired(schedule)
-        if iterate.objective < np.inf:
-            with run.off_the_record("restart"):
-                polish(run, merit, descend_coarse_to_fine(run, merit, iterate), 300)
+        work = run.meter.left if self._has_probed else _PROBE_SHARE * run.meter.spent
+        if self._has_probed:
+            length = math.ceil(cells * run.random.uniform(0.1, 1))
+            first = run.random.integers(cells - length + 1)
+            switches = int(np.count_nonzero(np.diff(schedule, axis=0))) * length // schedule.size
+            stretch = random_schedule(length, sizes, run.random, switches + 2)
+            schedule[first : first + length] = stretch
+        else:
+            schedule = random_schedule(cells, sizes, run.random)
+        merit, self._has_probed = run.exact_penalty if run.is_binding else OBJECTIVE, True
+        with run.off_the_record("restart"), run.meter.limited(work, run.meter.stall_limit):
+            iterate = run.evaluate_repaired(schedule)
+            if iterate.objective < np.inf:
+                polish(run, merit, descend_coarse_to_fine(run, merit, iterate), ROUGH_EVALUATIONS)
+        self._has_gained |= is_notable(run.best, before)
 
 
 def steps_suffice(run: Run) -> str | None:

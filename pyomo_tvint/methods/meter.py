@@ -4,10 +4,9 @@ Work is counted, never timed, so that a run repeats. Its unit is about a nanosec
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from ..problem.model import Model
 from ..runtime.clock import Clock
 
 
@@ -16,23 +15,23 @@ class _OutOfWork(Exception):
 
 
 class Meter:
-    """Adds up what the methods charge and what the model's own LPs or NLPs have taken.
+    """Adds up what the methods charge and the work done `elsewhere`, as by the model's own LPs.
 
     `stall_limit` is how much work may pass without a notable gain.
     """
 
-    def __init__(self, model: Model, clock: Clock) -> None:
-        self._model, self._clock = model, clock
+    def __init__(self, clock: Clock, elsewhere: Callable[[], float] = float) -> None:
+        self._clock, self._elsewhere = clock, elsewhere
         self._charged = self._gained_at = 0.0
         self._deadline = self.stall_limit = math.inf
 
     @property
     def spent(self) -> float:
-        return self._charged + self._model.spent
+        return self._charged + self._elsewhere()
 
     @property
     def left(self) -> float:
-        """Of the present limit."""
+        """The work that remains within the present limit."""
         return self._deadline - self.spent
 
     def charge(self, work: float) -> None:

@@ -1,10 +1,17 @@
 """What the scheduler asks of a method."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, Generic, TypeVar
 
+from .base_run import BaseRun
 from .run import Run
+from .settings import GOOD_GAP
 
+AnyRun = TypeVar("AnyRun", bound=BaseRun)
+
+ONCE = 0  # the `tries` of a method whose second call would only repeat the first
+
+NO_START = "there is no schedule to start from"
 PLAIN = "the options ask for the published steps alone"
 NOT_LINEAR = "the model is not linear"
 NO_EQUATIONS = "the model is known only as a function"
@@ -16,8 +23,8 @@ class Declined(Exception):
     """A call has found that its method cannot work on the model. The argument says why."""
 
 
-class Method(ABC):
-    """One is made for each run, and keeps its widths, sizes or columns between calls.
+class BaseMethod(ABC, Generic[AnyRun]):
+    """A way to improve the schedule or the bound, which keeps its state between calls.
 
     It hands the schedules that it finds to `Run.offer`, and its bounds to `Run.prove`.
 
@@ -33,7 +40,7 @@ class Method(ABC):
     name: ClassVar[str]
     resumes: ClassVar[bool] = True
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: AnyRun) -> None:
         self.run = run
 
     def share(self) -> float:
@@ -43,6 +50,10 @@ class Method(ABC):
     def tries(self) -> float:
         """How many of its calls in a row may gain nothing, at an effort of 1."""
         return 1
+
+    def good_gap(self) -> float:
+        """The proved gap at which it rests, at an effort of 1."""
+        return GOOD_GAP
 
     def declines(self) -> str | None:
         """Why it cannot work on this model, or from the present board, at any effort."""
@@ -58,3 +69,19 @@ class Method(ABC):
 
         Return True if a search of the whole horizon has found a feasible schedule.
         """
+
+
+class Method(BaseMethod[Run], ABC):
+    """A method that evaluates schedules."""
+
+
+class LinearMethod(BaseMethod[BaseRun], ABC):
+    """A method that needs only the model's MILP."""
+
+    def declines(self) -> str | None:
+        run = self.run
+        if not run.is_linear:
+            return NOT_LINEAR
+        if not run.is_alone:
+            return "controls on other grids are held"
+        return PLAIN if run.is_plain and run.settings.rel_gap is None else None

@@ -1,15 +1,18 @@
 """What a run is told, and what it answers."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..problem.iterate import Iterate
+from ..runtime.clock import Clock
 from ..runtime.status import Status
 from ..subproblem import Backend
 
-GOOD_GAP = 4.5e-3  # a proved gap that is below the error of any plant's data
+BUDGET = 1.5e10  # the work of a method whose share is 1, for each unit of effort
+GOOD_GAP = 5e-3  # a proved gap that is below the error of any plant's data
 FAIR_GAP = 0.03  # about what the bound of a model with many stores loses; a wider gap is suspect
 
 
@@ -73,6 +76,14 @@ class MethodRecord:
     improvements: int = 0
     declined: str | None = None
 
+    @contextmanager
+    def timed(self, clock: Clock) -> Iterator[None]:
+        began = clock.elapsed
+        try:
+            yield
+        finally:
+            self.time += clock.elapsed - began
+
     @staticmethod
     def joined(records: Iterable["MethodRecord"]) -> list["MethodRecord"]:
         """One record for each name, with the sums of the figures."""
@@ -89,12 +100,11 @@ class MethodRecord:
 
 
 class Progress(NamedTuple):
-    """A method is called, with this best J and this proved gap: inf if there is none."""
+    """The `method` is at work, and this lower `bound` is proved."""
 
     method: str
-    J: float
-    is_feasible: bool
-    gap: float
+    bound: float
+    time: float
 
 
 def relative_gap(objective: float, bound: float) -> float:

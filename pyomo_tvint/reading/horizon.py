@@ -131,7 +131,8 @@ def _axes(family: _Family, reads: sparse.csc_matrix) -> Iterator[_Axis]:
         readings = (rows * (series.max() + 1) + series[members]) * (count + 1) + rank[members]
         readings.sort()
         lengths = np.unique(readings // (count + 1), return_counts=True)[1]
-        is_local = lengths.repeat(lengths) < count  # a sum over all labels knows no neighbours
+        # A sum over most labels, such as that of all units but the fixed ones, knows no neighbours.
+        is_local = lengths.repeat(lengths) < min(count, max(3, count / 2))
         return np.unique(readings[:-1][(np.diff(readings) == 1) & is_local[:-1]] % (count + 1))
 
     for position, (labels, rank) in enumerate(ranked):

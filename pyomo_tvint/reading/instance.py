@@ -39,7 +39,7 @@ from .locator import Locator
 from .ports import control_of, found_port, found_start, port_of, start_of, with_signals
 from .reduced import ReducedModel
 from .reduction import Reduction
-from .survey import Survey, names, survey
+from .survey import Survey, survey
 from .transcribed import leeway_of, multipliers_at, transcribe, widened, with_leeway
 from .units import Units, may_have_rules
 
@@ -299,7 +299,14 @@ class Instance:
         if not self.has_decisions:
             return ""
         free = [self.data.variables[column] for column in self.reduction.causal.free.tolist()]
-        return names(free) or "those of the equations that a level switches off"
+        families: dict[str, list[Any]] = {}
+        for variable in free:
+            families.setdefault(variable.parent_component().local_name, []).append(variable)
+        said = [
+            own[0].name if len(own) == 1 else f"{name} ({len(own)})"
+            for name, own in families.items()
+        ]
+        return ", ".join(said) or "those of the equations that a level switches off"
 
     def sizes(self) -> dict[str, int]:
         survey = self.equations.survey

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ..errors import ModelError
-from ..methods.settings import Settings
+from ..methods.settings import MethodRecord, Settings
 from ..reading.instance import Instance
 from ..runtime.clock import Clock
 from ..runtime.compiled import Ints
@@ -228,7 +228,8 @@ def _whole_model(
     instance: Instance, settings: Settings, time_limit: float | None
 ) -> WholeModel | None:
     clock = Clock(time_limit)
-    found, dp_time = by_recursion(instance, settings, clock, Log([])), clock.elapsed
+    found = by_recursion(instance, settings, clock, Log([]), MethodRecord("recursion"))
+    dp_time = clock.elapsed
     if found is None or found.outcome.iterate is None or found.outcome.bound is None:
         return None
     ours, clock = (found.outcome.iterate.objective, found.outcome.bound), Clock(time_limit)

@@ -98,14 +98,17 @@ def minimize(
     control = lowered(control, grid)
     require_room([control], len(start), settings.memory_limit)
     problem = Problem(model, [control], grid)
+    log = Log(chosen.tee)
+    log.describe([control], [len(start)])
     outcome = solve_problem(
         problem,
         problem.completed(start[None, :, None])[0],
         settings,
         clock,
-        Log(chosen.tee),
+        log,
         chosen.executor,
     )
+    log.summarize(outcome.methods)
     best = outcome.iterate
     return OptimizeResult(
         x=declaration.levels[start if best is None else control.own_path(best.schedule[:, 0])],

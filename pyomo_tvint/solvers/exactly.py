@@ -12,8 +12,17 @@ from ..continuous.multipliers import Multipliers, with_integers_of
 from ..continuous.transcription import Ending, Optimum, Transcription
 from ..errors import CrossCheckError
 from ..methods.bellman.exact import Result, solve_exactly
+from ..methods.method import NOT_LINEAR
 from ..methods.mixed_integer import MixedInteger
-from ..methods.settings import GOOD_GAP, Iteration, Outcome, Settings, is_refuted, relative_gap
+from ..methods.settings import (
+    GOOD_GAP,
+    Iteration,
+    MethodRecord,
+    Outcome,
+    Settings,
+    is_refuted,
+    relative_gap,
+)
 from ..methods.structure.plant import Plant, plant_of
 from ..methods.structure.stages import Unsuited
 from ..methods.structure.time import NO_CELL
@@ -40,21 +49,27 @@ class Found(NamedTuple):
     multipliers: Multipliers | None = None
 
 
-def by_recursion(instance: Instance, settings: Settings, clock: Clock, log: Log) -> Found | None:
-    """None if the recursion does not apply; the log says why."""
+def by_recursion(
+    instance: Instance, settings: Settings, clock: Clock, log: Log, record: MethodRecord
+) -> Found | None:
+    """None if the recursion does not apply; the `record` says why."""
     whole = instance.transcription
     if not whole.is_linear or clock.is_over:
+        record.declined = "the time is over" if whole.is_linear else NOT_LINEAR
         return None
     try:
         _require_wanted(instance, settings)
         plant, result = _solve(instance, settings, clock)
         primal = None if result.primal is None else checked(whole, plant.program, result, clock)
     except Stop:  # the search still checks the start, and reports why it ends
+        record.calls = 1
         return None
     except Unsuited as refusal:
-        log.write(f"Bellman's recursion is not used: {describe_refusal(whole, refusal)}.")
+        record.declined = describe_refusal(whole, refusal)
+        log.write(f"Bellman's recursion is not used: {record.declined}.")
         return None
     log.write(f"Bellman's recursion on the whole model: {result.summary or 'presolve ends it'}.")
+    record.calls, record.improvements = 1, int(primal is not None)
     status = Status.CONVERGED if result.stop is None else result.stop.status
     outcome = Outcome(None, status, bound=result.bound if result.bound > -np.inf else None)
     if primal is None or result.schedule is None:
@@ -72,6 +87,7 @@ def by_recursion(instance: Instance, settings: Settings, clock: Clock, log: Log)
     step = (0, "start") if is_start else (1, "recursion")
     figures = outcome.iterate.objective, smooth, instance.variation([schedule])
     outcome.history = [Iteration(*step, len(schedule), None, *figures, 0.0, clock.elapsed)]
+    log.found(outcome.history[0]._replace(move="recursion"), result.bound)
     outcome.evaluations = 1
     if settings.cross_check:
         log.write(cross_check(instance, whole_milp(instance), figures[0], result.bound, clock))
@@ -81,7 +97,8 @@ def by_recursion(instance: Instance, settings: Settings, clock: Clock, log: Log)
         with suppress(Stop):
             relaxed = Highs(whole_milp(instance).relaxed(), clock, whole.steepness).solve()
             outcome.relaxed = relaxed.objective if relaxed.ending is Ending.OPTIMAL else None
-    wanted = GOOD_GAP if settings.rel_gap is None else max(settings.rel_gap, _CLOSED_GAP)
+    wanted = GOOD_GAP / max(1, settings.effort) if settings.rel_gap is None else settings.rel_gap
+    wanted = max(wanted, _CLOSED_GAP)
     is_final = (
         result.stop is not None or relative_gap(outcome.iterate.objective, result.bound) <= wanted
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,23 +13,27 @@ from ..continuous.linear_program import LinearProgram
 from ..continuous.multipliers import Multipliers, with_integers_of
 from ..continuous.transcription import Ending
 from ..methods.bellman.exact import solve_exactly
-from ..methods.settings import Iteration, Settings, is_refuted, relative_gap
+from ..methods.milp_run import MilpRun
+from ..methods.mixed_integer import MixedInteger
+from ..methods.neighbourhoods.branching import BranchAndBound
+from ..methods.search.scheduler import search_milp
+from ..methods.settings import GOOD_GAP, Iteration, MethodRecord, Settings, is_refuted, relative_gap
 from ..methods.structure.plant import Plant, plant_of
 from ..methods.structure.stages import Unsuited
 from ..reading.diagnosis import crossed_bounds
 from ..reading.linear_model import LinearModel
 from ..runtime.clock import Clock
-from ..runtime.compiled import Floats
+from ..runtime.compiled import Floats, Ints
+from ..runtime.interpreting import stop_interpreting
 from ..runtime.status import Status, Stop
 from ..subproblem import Limits
 from .exactly import checked, cross_check, describe_refusal
 from .inquiry import Inquiry, Plan
-from .log import Log
+from .log import Log, in_users_sense, listed
 from .solving import Solution, explain, is_far
 
 USUAL_GAP = 1e-4  # the default of HiGHS, CPLEX and Gurobi
 _CLOSED_GAP = 1e-6  # HiGHS's tolerances cannot tell less from none
-_NAMES_SHOWN = 6
 _MISSED = "rel_gap was not reached within HiGHS's tolerances."
 
 
@@ -60,11 +65,13 @@ def solve_linear(model: LinearModel, settings: Settings, clock: Clock, log: Log)
     try:
         with clock.catching_interrupts(), clock.heeded(), log.showing_progress():
             clock.check()
-            if not solve.by_recursion():
-                solve.by_highs()
+            solve.work()
+        status = Status.CONVERGED
     except Stop as stop:
-        return solve.solution(stop.status)
-    return solve.solution(Status.CONVERGED)
+        status = stop.status
+    solution = solve.solution(status)
+    log.summarize(solution.methods)
+    return solution
 
 
 class _Solve:
@@ -76,23 +83,66 @@ class _Solve:
         self._dual: Floats | None = None
         self._closest: tuple[Inquiry, Plan] | None = None
         self._has_stages = False
+        self._methods = [MethodRecord("recursion")]
+        self._history: list[Iteration] = []
+        self._series: tuple[Plant, list[Ints]] | None = None
 
-    def by_recursion(self) -> bool:
+    def work(self) -> None:
+        with self._methods[0].timed(self._clock):
+            if self.by_recursion(self._methods[0]):
+                return
+        if not self.by_search():
+            self._methods.append(record := MethodRecord(BranchAndBound.name, calls=1))
+            with record.timed(self._clock):
+                self.by_highs()
+            record.improvements = int(self._best.move == "HiGHS")
+
+    def by_search(self) -> bool:
+        """Dives and neighbourhoods before branch and bound, where HiGHS alone is slow.
+
+        Return whether they have proved the wanted gap.
+        """
+        if self._series is None or self._best.primal is not None:
+            return False
+        plant, series = self._series
+        time = np.where(plant.program.is_integer, plant.cell_of / self._cells, np.nan)
+        mixed = MixedInteger.without_controls(plant.program, series, time)
+        if mixed.is_small or not (mixed.is_large or self._wanted >= GOOD_GAP):
+            return False
+        stop_interpreting()
+        settings = replace(self._settings, rel_gap=self._wanted, max_iter=None, effort=1.0)
+        run = MilpRun(self._whole, mixed, plant, settings, self._clock, self._log.observe)
+        outcome = search_milp(run, None)
+        self._methods += outcome.methods
+        if not run.best.violation and run.best.primal is not None:
+            *self._history, last = outcome.history
+            self._best = _Best(self._settled(run.best.primal), last.move, run.board.bound)
+            self._detail = ""
+            self._polish()
+        if outcome.status is not Status.CONVERGED:
+            raise Stop(outcome.status)
+        return is_proved(self._gap(), self._wanted)
+
+    def by_recursion(self, record: MethodRecord) -> bool:
         """Return whether that has settled the model."""
         model, settings, clock = self._model, self._settings, self._clock
         schedules, cells = ({}, None) if model.time is None else model.schedules()
         if not schedules or not settings.recursion:
             reason = "The option subproblem asks for it" if schedules else "No schedule was found"
+            record.declined = reason[0].lower() + reason[1:]
             self._say(f"{reason}, so HiGHS solves the model as it stands.")
             return False
         self._cells, names = len(model.time), list(schedules)
-        shown = ", ".join(names[:_NAMES_SHOWN]) + ", ..." * (len(names) > _NAMES_SHOWN)
-        self._log.write(f"Found {len(names)} series of integers on {self._cells} cells: {shown}")
+        count = f"{len(names)} series of integers on {self._cells} cells"
+        self._log.write(f"Found {count}: {listed(names)}")
         places = np.zeros((self._cells, 0), np.int64)
+
+        first = plant_of(self._whole, places, [], [], cells)
+        self._series = first, [*schedules.values()]
 
         def plants() -> Iterator[Plant]:
             """The rows tell the cells of the other columns, and failing that their indices."""
-            yield (first := plant_of(self._whole, places, [], [], cells))
+            yield first
             other = plant_of(self._whole, places, [], [], model.cells_by_index())
             if not np.array_equal(other.cell_of, first.cell_of):
                 yield other
@@ -103,12 +153,13 @@ class _Solve:
             found = result.primal is not None
             primal = checked(self._whole, self._program, result, clock) if found else None
         except Unsuited as refusal:
-            reason = describe_refusal(self._whole, refusal)
+            record.declined = reason = describe_refusal(self._whole, refusal)
             self._say(f"HiGHS solves the model. Bellman's recursion is not used: {reason}.")
             return False
         summary = result.summary or "presolve ends it"
         self._log.write(f"Bellman's recursion on the whole model: {summary}.")
         self._best = _Best(primal, "recursion", result.bound)
+        record.calls, record.improvements = 1, int(primal is not None)
         if result.stop is not None:
             raise result.stop
         if settings.cross_check:
@@ -188,7 +239,7 @@ class _Solve:
 
     def solution(self, status: Status) -> Solution:
         (primal, move, bound), whole, sign = self._best, self._whole, self._model.sign
-        solution = _LinearSolution(status, self._detail)
+        solution = _LinearSolution(status, self._detail, methods=MethodRecord.joined(self._methods))
         solution.bound = sign * bound if math.isfinite(bound) else None
         if status is Status.INFEASIBLE:
             if self._closest is not None:
@@ -205,9 +256,13 @@ class _Solve:
         solution.slots = whole.slots_at(own)
         solution.dual = Multipliers(self._program, primal) if self._dual is None else self._dual
         solution.J = solution.F = sign * value
-        solution.TV, solution.iterations, solution.evaluations = 0.0, 1, 1
-        record = solution.J, solution.F, 0.0, 0.0, self._clock.elapsed
-        solution.history = [Iteration(1, move, self._cells, None, *record)]
+        last = Iteration(0, move, self._cells, None, value, value, 0.0, 0.0, self._clock.elapsed)
+        self._log.found(last, bound)
+        solution.history = [
+            in_users_sense(record._replace(iteration=count), sign)
+            for count, record in enumerate([*self._history, last], 1)
+        ]
+        solution.TV, solution.iterations, solution.evaluations = 0.0, len(solution.history), 1
         solution.violations = self._model.violations(own)
         if solution.violations and status is Status.CONVERGED:
             solution.status = Status.LOCALLY_INFEASIBLE

@@ -1,4 +1,4 @@
-"""The iteration log, for ``tee`` and for the package's logger."""
+"""The log of a solve, for ``tee`` and for the package's logger."""
 
 import logging
 import math
@@ -6,12 +6,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import TextIO
 
-from ..methods.settings import Iteration, MethodRecord, Outcome, Progress
-from ..problem.problem import Problem
+from ..methods.settings import Iteration, MethodRecord, Outcome, Progress, relative_gap
+from ..problem.control import Control
 from ..runtime.progress import status_line
 from ..version import __version__
 
 logger = logging.getLogger("pyomo_tvint")
+
+_NAMES_SHOWN = 6
+_PUBLISHED_STEPS = "trust region", "proximal"
+_HEADER = f"{'time':>7}  {'source':<24}{'J':>14}{'bound':>14}{'gap':>11}"
+_STEP_HEADER = f"{'iter':>6}{'cells':>7}{'radius':>9}{'F':>14}{'TV':>7}"
 
 
 def in_users_sense(record: Iteration, sign: float) -> Iteration:
@@ -19,12 +24,22 @@ def in_users_sense(record: Iteration, sign: float) -> Iteration:
     return record._replace(J=sign * record.J, F=sign * record.F)
 
 
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:_NAMES_SHOWN]) + ", ..." * (len(names) > _NAMES_SHOWN)
+
+
 class Log:
+    """What the model holds, a line for each better schedule, and a table of the methods.
+
+    It is given J and the bound as the methods have them, and shows them in the user's sense.
+    """
+
     def __init__(self, streams: Sequence[TextIO], sign: float = 1.0) -> None:
         self._streams, self._sign = streams, sign
-        self._constrained = False
         self._show: Callable[[str, float | None, float | None], object] = lambda *_: None
-        self._progress = Progress("start", math.inf, False, math.inf)
+        self._method, self._header = "start", ""
+        self._best, self._bound = (math.inf, math.inf), -math.inf
+        self.write(f"pyomo-tvint {__version__}")
 
     @contextmanager
     def showing_progress(self) -> Iterator[None]:
@@ -32,58 +47,94 @@ class Log:
         with nullcontext(self._show) if self._streams else status_line() as self._show:
             yield
 
-    def _report(self, progress: Progress) -> None:
-        self._progress = method, objective, is_feasible, gap = progress
-        self._show(method, self._sign * objective if is_feasible else None, gap)
-
     def write(self, line: str) -> None:
         logger.debug(line)
         for stream in self._streams:
             stream.write(line + "\n")
             stream.flush()
 
-    def begin(self, problem: Problem, starts: int) -> None:
-        self._constrained = problem.is_constrained
-        names = ", ".join(control.name for control in problem.controls)
-        self.write(f"pyomo-tvint {__version__}: {names} on {problem.grid.cells} cells")
-        step = (
-            f"{'iter':>5}  {'move':<16}{'cells':>7}{'radius':>10}"
-            if starts == 1
-            else "start  iterations"
-        )
-        violation = f"{'violation':>11}" * self._constrained
-        self.write(f"{step}{'J':>16}{'F':>16}{'TV':>8}{violation}{'time':>8}")
+    def describe(self, controls: Sequence[Control], cells: Sequence[int]) -> None:
+        """Name the controls and their rules. `cells` has the size of each time grid."""
+        self._best, self._bound = (math.inf, math.inf), -math.inf
+        count = f"{len(controls)} control{'s' * (len(controls) != 1)}"
+        names = listed([control.name for control in controls])
+        self.write(f"Found {count} on {' and '.join(map(str, cells))} cells: {names}")
+        rules = dict.fromkeys(name for control in controls for name in _rules_of(control))
+        if rules:
+            self.write(f"Operating rules: {', '.join(rules)}")
 
     def observe(self, record: Iteration | Progress) -> None:
+        """Show a schedule that is the best so far, a published step, or a notably better bound."""
         if isinstance(record, Progress):
-            gap = f", gap {record.gap:.2%}" if record.gap < math.inf else ""
-            self.write(f"  -- {record.method}{gap}")
-            self._report(record)
-            return
-        self._note(record)
-        radius = "" if record.radius is None else f"{record.radius:.3g}"
-        step = f"{record.iteration:>5}  {record.move:<16}{record.cells:>7}{radius:>10}"
-        self.write(step + self._figures(record))
+            before, self._method = self._gap(), record.method
+            self._bound = max(self._bound, record.bound)
+            if f"{self._gap():.1%}" != f"{before:.1%}":
+                self._row(record.time, record.method, self._best[1], 0.0)
+        elif record.move in _PUBLISHED_STEPS:
+            self._best = min(self._best, (record.violation, record.J))
+            radius = "" if record.radius is None else f"{record.radius:.3g}"
+            step = f"{record.iteration:>6}{record.cells:>7}{radius:>9}"
+            step += f"{self._sign * record.F:>14.8g}{record.TV:>7.6g}"
+            self._row(record.time, record.move, record.J, record.violation, step)
+        elif (record.violation, record.J) < self._best:
+            self._best = record.violation, record.J
+            self._row(record.time, record.move, record.J, record.violation)
+        violation, objective = self._best
+        self._show(self._method, None if violation else self._sign * objective, self._gap())
 
-    def _note(self, record: Iteration) -> None:
-        known = self._progress
-        if record.violation == 0 and (record.J < known.J or not known.is_feasible):
-            self._report(known._replace(J=record.J, is_feasible=True))
+    def found(self, record: Iteration, bound: float) -> None:
+        """A method has ended with this schedule and this bound."""
+        self._bound = max(self._bound, bound)
+        self.observe(record)
 
     def start(self, index: int, outcome: Outcome) -> None:
+        """One of several starts has ended."""
         if outcome.history:
             best = min(outcome.history, key=lambda record: (record.violation, record.J))
-            self._note(best)
-            self.write(f"{index:>5}{len(outcome.history) - 1:>12}{self._figures(best)}")
+            bound = -math.inf if outcome.bound is None else outcome.bound
+            self.found(best._replace(move=f"start {index}"), bound)
 
     def summarize(self, methods: Sequence[MethodRecord]) -> None:
-        self.write(f"{'method':<18}{'calls':>6}{'gains':>6}{'time':>8}")
+        """The methods that were called, and then the others, grouped by the reason."""
+        self.write(f"\n{'method':<26}{'calls':>6}{'gains':>7}{'time':>8}")
+        declined: dict[str, list[str]] = {}
         for each in methods:
-            figures = f"{each.calls:>6}{each.improvements:>6}{each.time:>8.2f}"
-            said = f"  not used: {each.declined}" if each.declined else figures
-            self.write(f"{each.name:<18}{said}")
+            if each.declined:
+                declined.setdefault(each.declined, []).append(each.name)
+            else:
+                self.write(f"{each.name:<26}{each.calls:>6}{each.improvements:>7}{each.time:>8.2f}")
+        for reason, names in declined.items():
+            self.write(f"{', '.join(names)}: not used, because {reason}")
+        self.write("")
 
-    def _figures(self, record: Iteration) -> str:
-        record = in_users_sense(record, self._sign)
-        violation = f"{record.violation:>11.2e}" * self._constrained
-        return f"{record.J:>16.8g}{record.F:>16.8g}{record.TV:>8.6g}{violation}{record.time:>8.2f}"
+    def _gap(self) -> float:
+        violation, objective = self._best
+        return math.inf if violation else relative_gap(objective, self._bound)
+
+    def _row(
+        self, time: float, source: str, objective: float, violation: float, step: str = ""
+    ) -> None:
+        header = _HEADER + _STEP_HEADER * bool(step)
+        if len(header) > len(self._header):
+            self._header = header
+            self.write(f"\n{header}")
+        has_bound = math.isfinite(self._bound)
+        bound = f"{self._sign * min(self._bound, self._best[1]):.8g}" if has_bound else "-"
+        if violation and has_bound:  # an infeasible schedule may cost less than the bound
+            bound = f"{self._sign * self._bound:.8g}"
+        gap = f"{relative_gap(objective, self._bound):.2%}" if has_bound else "-"
+        gap = "infeasible" if violation else gap
+        figures = f"{self._sign * objective:>14.8g}{bound:>14}{gap:>11}"
+        self.write(f"{time:>7.2f}  {source:<24}{figures}{step}")
+
+
+def _rules_of(control: Control) -> list[str]:
+    stated = {
+        "min_dwell": control.min_dwell is not None,
+        "max_dwell": control.max_dwell is not None,
+        "max_switches": control.max_switches is not None,
+        "max_starts": control.start_limit is not None,
+        "forbidden": bool(control.forbidden),
+        "cyclic": control.is_cyclic,
+    }
+    return [name for name in stated if stated[name]]

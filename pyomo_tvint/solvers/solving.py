@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from ..continuous.conflict import describe_widest
 from ..continuous.transcription import ROUNDING, Transcription
 from ..methods.convex.outer_approximation import OuterApproximation
-from ..methods.method import NOT_LINEAR
 from ..methods.search import multistart
 from ..methods.search.several_grids import Grids, Solved
 from ..methods.settings import Iteration, MethodRecord, Outcome, Settings, is_refuted, relative_gap
@@ -26,7 +25,7 @@ from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
 from ..runtime.interpreting import stop_interpreting
 from ..runtime.status import Status, Stop
-from .exactly import Found, by_recursion
+from .exactly import by_recursion
 from .inquiry import Inquiry, Plan, plan_at
 from .log import Log, in_users_sense, logger
 
@@ -34,6 +33,7 @@ _VIOLATIONS_SHOWN = 5
 _CLOSED_GAP = 1e-6  # HiGHS's tolerances cannot tell less from none
 _LOOSE = 1e-6  # a larger tolerance allows what HiGHS would call infeasible
 _NEAR_MISS = 100  # tolerances; spread over several rows, such a violation may vanish
+_PROVED = "The schedule is proved to be globally optimal: the gap is 0%."
 _CUT_SHORT = "The search has ended with a feasible schedule. A larger effort may improve it."
 _ADVICE = (
     "More starts or a finer grid may help, and for an equality a larger equality_tolerance: "
@@ -76,8 +76,10 @@ class Solution:
         is_closed = self.gap is not None and self.gap <= _CLOSED_GAP
         is_cut_short = self.status is Status.CONVERGED and not (self.is_stationary or is_closed)
         parts = [_CUT_SHORT if is_cut_short else self.status.value, self.detail]
-        if is_closed:
-            parts.append("It is proved to be globally optimal: the gap is 0%.")
+        if is_closed and self.status is Status.CONVERGED:
+            parts[0] = _PROVED
+        elif is_closed:
+            parts.append(_PROVED)
         elif self.gap is not None:
             parts.append(f"The proved gap is {100 * self.gap:.3g}%, to the bound {self.bound:.8g}.")
         parts.append(self.caveat)
@@ -143,7 +145,6 @@ def describe_violations(violations: list[Violation]) -> str:
 def solve_problem(
     problem: Problem, start: Ints, settings: Settings, clock: Clock, log: Log, executor: Any
 ) -> Outcome:
-    log.begin(problem, settings.starts)
     job = multistart.Job(problem, settings, start)
     return multistart.solve(job, clock, executor, log.observe, log.start)
 
@@ -263,11 +264,12 @@ def _attempt(
 ) -> Solution:
     try:
         with clock.catching_interrupts(), clock.heeded():
+            log.describe(instance.controls, [len(line.slots) for line in instance.timelines])
             if decisions := instance.describe_decisions():
                 log.write(f"Decisions beside the controls: {decisions}")
             with log.showing_progress():
-                began, exact = clock.elapsed, by_recursion(instance, settings, clock, log)
-                recursion = _record_of(instance, exact, clock.elapsed - began)
+                with (recursion := MethodRecord("recursion")).timed(clock):
+                    exact = by_recursion(instance, settings, clock, log, recursion)
                 if exact is not None and exact.outcome.bound == np.inf:
                     plan = (inquiry := Inquiry(instance, settings, clock)).plan()
                     if plan is not None and is_far(plan.violations, instance.data.tolerances):
@@ -316,14 +318,6 @@ def _attempt(
     if outcome.bound is not None and not solution.violations:
         _judge_bound(solution, instance, outcome.bound, iterate.objective)
     return solution
-
-
-def _record_of(instance: Instance, exact: Found | None, seconds: float) -> MethodRecord:
-    if exact is not None:
-        return MethodRecord("recursion", 1, seconds, int(exact.outcome.iterate is not None))
-    is_linear = instance.transcription.is_linear
-    reason = "the model or the options do not suit it" if is_linear else NOT_LINEAR
-    return MethodRecord("recursion", time=seconds, declined=reason)
 
 
 def _judge_bound(solution: Solution, instance: Instance, bound: float, objective: float) -> None:

@@ -21,6 +21,7 @@ _PIECES_PER_ARC = 1.5  # measured: those that are handled, as a share of the mos
 _WORK_BETWEEN_CHECKS = 1e8
 _FIRST_DEPTH = 1e-6  # of the usual cost; merging raises it as far as it must
 _PIECE_BYTES, _SPAN_BYTES = 32, 16
+FEW_PIECES = 64  # in a function; most plants never need more
 _KEPT_SHARE = 0.75  # of the memory, for whole blocks; the rest is for the checkpoints
 
 

@@ -40,6 +40,9 @@ class OuterApproximation(Method):
     def share(self) -> float:
         return 0.1 if self.run.settings.rel_gap is None else 1.0
 
+    def good_gap(self) -> float:
+        return super().good_gap() if self.run.settings.rel_gap is None else 0.0
+
     def declines(self) -> str | None:
         run = self.run
         if not run.has_equations:

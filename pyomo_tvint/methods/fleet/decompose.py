@@ -13,7 +13,7 @@ from ...runtime.workers import Workers
 from ..board import is_notable
 from ..method import PLAIN, Declined, Method
 from ..run import Run
-from ..settings import GOOD_GAP
+from ..settings import FAIR_GAP, GOOD_GAP
 from ..structure.fleet import SHARED
 from ..structure.stages import Infeasible, Unsuited
 from ..through_time.slacks import Slacks, slacks_of
@@ -91,6 +91,9 @@ class HeldDecomposition(Decomposition):
 
     They are held idle, and once that stops paying, at the relaxation's values.
     """
+
+    def good_gap(self) -> float:
+        return FAIR_GAP
 
     @cached_property
     def _slacks(self) -> Slacks:

@@ -9,7 +9,8 @@ import numpy as np
 
 from ...continuous.highs import Effort, Highs
 from ...runtime.compiled import Floats, Ints
-from .branching import LinearMethod
+from ..method import ONCE, LinearMethod
+from ..settings import BUDGET
 
 # Shares of the integers that are fractional: the most to begin with, and few enough to branch on.
 _MOST_FRACTIONAL, _FEW_FRACTIONAL = 0.25, 0.01
@@ -19,6 +20,12 @@ _FIXED_SHARE = 0.1  # of the fractional ones, in each step
 class Diving(LinearMethod):
     name = "diving"
 
+    def tries(self) -> float:
+        return ONCE
+
+    def share(self) -> float:
+        return max(1.0, 10 * self.run.linear_relaxation.work / BUDGET)
+
     def declines(self) -> str | None:
         if reason := super().declines():
             return reason
@@ -27,7 +34,8 @@ class Diving(LinearMethod):
         relaxed, integers = self.run.linear_relaxation.primal, self._integers
         assert relaxed is not None
         is_tight = len(self._fractional(relaxed)) <= _MOST_FRACTIONAL * len(integers)
-        return None if is_tight else "the LP's optimum is far from integer"
+        is_needed = self.run.best.objective == np.inf
+        return None if is_tight or is_needed else "the LP's optimum is far from integer"
 
     @property
     def _integers(self) -> Ints:
@@ -43,7 +51,7 @@ class Diving(LinearMethod):
             fractional = self._fractional(point)
             if len(fractional) <= few * len(self._integers):
                 if (found := self._branched(point, fractional, gap)) is not None:
-                    return self.offer(found, "diving")
+                    return run.offer_point(found, "diving")
                 few = 0.0
             point = self._rounded_up(point, fractional)
 
@@ -77,7 +85,7 @@ class Diving(LinearMethod):
         part = program.restricted(columns, np.arange(len(program.row_lower)), point)
         part = part._replace(offset=program.value(point) - part.value(point[columns]))
         effort = Effort(gap / 2, patience=run.meter.stall_limit / 4, solves_sub_mips=False)
-        found = Highs(part, run.clock, run.equations.whole.steepness).branch(
+        found = Highs(part, run.clock, run.transcription.steepness).branch(
             effort._replace(work=max(run.meter.stall_limit, 10 * run.linear_relaxation.work))
         )
         run.charge(found.work)

@@ -15,8 +15,8 @@ from ...continuous.value_function import ValueFunction
 from ...problem.iterate import Iterate
 from ...runtime.compiled import Floats
 from ..method import NO_EQUATIONS, Method
-from ..mixed_integer import MixedInteger
-from ..run import LARGE_MILP, Run
+from ..mixed_integer import LARGE_MILP, MixedInteger
+from ..run import Run
 
 # A step need not be optimal, as the next one goes on from it.
 _STEP = Effort(gap=1e-3, work=2e9, patience=5e8)
@@ -46,7 +46,7 @@ class Linearization(Method):
 
     def defers(self) -> str | None:
         is_needed = self.run.best.violation or self.run.equations.has_cell_problems
-        return None if is_needed else "the steps see the constraints well enough"
+        return self.run.why_settled() if is_needed else "the steps see the constraints well enough"
 
     def call(self, gap: float) -> None:
         run, iterate = self.run, self.run.best

@@ -12,6 +12,7 @@ from .switching_times import WINDOW, Curvature, Timing, optimize_times
 
 # A schedule with hundreds of switches always has some small gain left, so the effort is limited.
 EVALUATIONS = 10_000
+ROUGH_EVALUATIONS = 100  # where the next round or restart moves the optimum anyway
 _NEGLIGIBLE = 1e-6  # after a smaller relative gain, another round would only repeat the last one
 # The kernel term is smooth in time, so it is kept while no segment changes by more than this share.
 _SMALL_CHANGE = 0.1

@@ -68,8 +68,10 @@ class RelaxAndRound(Method):
 
     def defers(self) -> str | None:
         run = self.run
-        if run.settings.relax or run.has_decisions or run.best.violation:
+        if run.settings.relax or run.best.violation:
             return None
+        if run.has_decisions or run.why_settled():
+            return run.why_settled()
         if not run.is_hard:
             return STEPS_SUFFICE
         return "the relaxation is too large" if avoids_relaxation(run) else None

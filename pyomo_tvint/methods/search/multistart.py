@@ -14,7 +14,8 @@ from ...runtime.compiled import Floats, Ints
 from ...runtime.progress import progress_bar
 from ...runtime.status import Status, Stop
 from ...runtime.workers import Workers
-from ..run import Observer, Run
+from ..base_run import Observer
+from ..run import Run
 from ..settings import MethodRecord, Outcome, Settings
 from ..starts import random_schedule
 from .scheduler import search

@@ -7,21 +7,24 @@ larger effort continues the search of a smaller one, and cannot end worse.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...errors import DivergenceError
-from ...runtime.compiled import Ints
+from ...runtime.compiled import Floats, Ints
 from ...runtime.status import Status, Stop
-from ..board import is_notable
-from ..method import Declined
+from ..base_run import BaseRun
+from ..board import NOTABLE_SHARE, Board, is_notable
+from ..method import ONCE, BaseMethod, Declined
+from ..milp_run import MilpRun
 from ..run import Run
-from ..settings import GOOD_GAP, MethodRecord, Outcome
-from .portfolio import Entry, portfolio
+from ..settings import BUDGET, GOOD_GAP, MethodRecord, Outcome
+from .portfolio import Portfolio, milp_portfolio, portfolio
 from .verdicts import judge_unbounded
 
-BUDGET = 1.5e10  # the work of a method whose share is 1, for each unit of effort
 _STALL_SHARE = 0.25  # of a method's budget; a call ends after so much work without a notable gain
 _CLOSEST_SHARE = 0.01  # of the budget, to find the schedule that comes closest to a feasible one
 
@@ -30,7 +33,7 @@ _CLOSEST_SHARE = 0.01  # of the budget, to find the schedule that comes closest 
 class _Account:
     """`misses` counts the calls since the last notable gain. An `obstacle` bars all calls."""
 
-    entry: Entry
+    method: BaseMethod[Any]
     record: MethodRecord
     spent: float = 0.0
     misses: int = 0
@@ -40,19 +43,43 @@ class _Account:
 def search(run: Run, start: Ints) -> Outcome:
     """Search from `start`, and return the best iterate however the search ends."""
     scheduler = _Scheduler(run)
+
+    def work() -> Stop:
+        run.begin(start)
+        scheduler.work(portfolio(run))
+        return _verdict(run)
+
+    ending = _ending_of(work, run)
+    if ending.status is Status.UNBOUNDED:
+        ending = judge_unbounded(run, ending)
+    return run.outcome(ending.status, ending.detail, scheduler.records())
+
+
+def search_milp(run: MilpRun, start: Floats | None) -> Outcome:
+    """The same for a bare MILP. The caller judges whether it is infeasible or unbounded."""
+    scheduler = _Scheduler(run)
+
+    def work() -> Stop:
+        if start is not None:
+            run.offer_point(start, "start")
+        scheduler.work(milp_portfolio(run))
+        return Stop(Status.CONVERGED)
+
+    return run.outcome(_ending_of(work, run).status, "", scheduler.records())
+
+
+def _ending_of(work: Callable[[], Stop], run: BaseRun) -> Stop:
     try:
         # A trial that overflows gets inf, and is rejected.
         with np.errstate(over="ignore", invalid="ignore"), run.resources:
-            run.begin(start)
-            scheduler.work()
-            ending = _verdict(run)
+            return work()
     except Stop as stop:
-        ending = judge_unbounded(run, stop) if stop.status is Status.UNBOUNDED else stop
+        return stop
     except KeyboardInterrupt:  # from a callback, or where the host has its own handler
         if run.best.objective == np.inf:
             raise
-        run.clock.interrupted, ending = True, Stop(Status.INTERRUPTED)
-    return run.outcome(ending.status, ending.detail, scheduler.records())
+        run.clock.interrupted = True
+        return Stop(Status.INTERRUPTED)
 
 
 def _verdict(run: Run) -> Stop:
@@ -67,77 +94,81 @@ def _verdict(run: Run) -> Stop:
 
 
 class _Scheduler:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: BaseRun) -> None:
         self._run, self._accounts = run, list[_Account]()
-        self._is_covered = False  # a search of the whole horizon has found a feasible schedule
-        self._closest_work = _CLOSEST_SHARE * BUDGET
+        self._closest_work = _CLOSEST_SHARE * BUDGET  # is spent only once nothing is feasible
 
     def records(self) -> list[MethodRecord]:
         return MethodRecord.joined(account.record for account in self._accounts)
 
-    def work(self) -> None:
-        run, effort = self._run, self._run.settings.effort
-        self._accounts = [
-            _Account(entry, MethodRecord(entry.method.name, declined="the search ended first"))
-            for entry in portfolio(run)
-        ]
-        for account in self._accounts:
-            if run.settings.methods is not None and account.record.name not in run.settings.methods:
+    def work(self, methods: Portfolio) -> None:
+        settings, level = self._run.settings, 1
+        for method in methods:
+            account = _Account(method, MethodRecord(method.name, declined="the search ended first"))
+            if settings.methods is not None and method.name not in settings.methods:
                 account.obstacle = "it is left out"
-        level = 1
+            self._accounts.append(account)
         while self._closest_work > 0:
-            least = math.inf
-            for account in self._accounts:
-                least = min(least, self._effort_needed(account))
-                if least < level:
-                    break
-            if least >= effort:
+            account, needed = self._next(level)
+            if needed >= settings.effort:
                 return
-            if least < level:
+            if needed < level:
                 self._call(account, level)
             else:
-                level = math.floor(least) + 1
+                level = math.floor(needed) + 1
 
-    def _effort_needed(self, account: _Account) -> float:
-        """The method's next call is made only at a greater effort than this."""
-        run, (method, gap, backs_up, once) = self._run, account.entry
-        if once and account.record.calls:
-            return math.inf
+    def _next(self, level: int) -> tuple[_Account, float]:
+        """The first method that needs an effort below `level`, or else the one that needs least."""
+        waiting = []
+        for account in self._accounts:
+            needed, reason = self._effort_needed(account)
+            if reason and not account.record.calls:
+                account.record.declined = reason
+            if needed < level:
+                return account, needed
+            waiting.append((account, needed))
+        return min(waiting, key=lambda pair: pair[1])
+
+    def _effort_needed(self, account: _Account) -> tuple[float, str | None]:
+        """The effort above which the method gets its next call, and any reason why it waits."""
+        method, board = account.method, self._run.board
+        if account.misses and method.tries() == ONCE:
+            return math.inf, None
         if reason := account.obstacle or method.declines():
-            needed = math.inf
-        else:
-            needed = max(account.misses / method.tries(), account.spent / method.share() / BUDGET)
-            if gap and run.settings.rel_gap is None and run.board.gap <= gap:
-                needed, reason = max(needed, gap / run.board.gap), "the gap is small enough"
-            elif needed < 1:
-                is_spare = self._is_covered and run.board.gap <= backs_up
-                reason = "a search of the whole horizon has succeeded" if is_spare else None
-                if reason := reason or method.defers():
-                    needed = 1.0
-        if reason and not account.record.calls:
-            account.record.declined = reason
-        return needed
+            return math.inf, reason
+        misses = account.misses and account.misses / method.tries()
+        needed = max(misses, account.spent / (method.share() * BUDGET))
+        if 0 < board.gap <= method.good_gap():
+            return max(needed, method.good_gap() / board.gap), "the gap is small enough"
+        if needed < 1 and (reason := method.defers()):
+            return 1.0, reason
+        return needed, None
 
     def _call(self, account: _Account, level: int) -> None:
-        run, record, (method, gap, *_) = self._run, account.record, account.entry
-        before, spent, began = run.board, run.meter.spent, run.clock.elapsed
+        run, record, method = self._run, account.record, account.method
+        before, spent = run.board, run.meter.spent
         budget = level * method.share() * BUDGET
+        gap = max(run.settings.rel_gap or 0.0, min(method.good_gap(), GOOD_GAP) / level)
         work = self._closest_work if before.bound == np.inf else budget - account.spent
-        gap = min(gap, GOOD_GAP) / level if run.settings.rel_gap is None else run.settings.rel_gap
         run.announce(method.name)
         try:
-            with run.meter.limited(work, _STALL_SHARE * budget):
-                self._is_covered |= bool(method.call(gap))
+            with record.timed(run.clock), run.meter.limited(work, _STALL_SHARE * budget):
+                if method.call(gap):
+                    run.post(is_explored=True)
         except Declined as refusal:
             account.obstacle = str(refusal)
         finally:
-            record.calls += account.obstacle is None
+            record.calls += account.obstacle is None or run.board is not before
             record.declined = None if record.calls else account.obstacle
-            record.time += run.clock.elapsed - began
-            record.improvements += run.best.rank < before.best.rank
+            record.improvements += bool(run.best.rank < before.best.rank)
         run.clock.check()
-        has_paid = method.resumes and is_notable(run.best, before.best)
+        has_paid = method.resumes and method.tries() != ONCE and _has_gained(run.board, before)
         account.misses = 0 if has_paid else account.misses + 1
         account.spent += run.meter.spent - spent
         if before.bound == np.inf:
             self._closest_work -= run.meter.spent - spent
+
+
+def _has_gained(board: Board, before: Board) -> bool:
+    """Whether the schedule is notably better, or the bound has closed a tenth of the gap."""
+    return is_notable(board.best, before.best) or board.gap < NOTABLE_SHARE * before.gap

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...continuous.highs import Effort, Highs
 from ...continuous.linear_program import LinearProgram
 from ...continuous.transcription import Ending, Optimum, Transcription
 from ...errors import DivergenceError
@@ -18,16 +17,14 @@ from ...runtime.compiled import Floats, Ints
 from ...runtime.status import Status, Stop
 from ...subproblem import Limits
 from ..block_coordinate import in_turn
-from ..board import NOTABLE_GAIN
 from ..equation_problem import EquationProblem
+from ..milp_run import MilpRun
 from ..mixed_integer import MixedInteger
-from ..neighbourhoods.parts import Parts, completed
 from ..relaxation.relax import Choice, NonlinearRelaxation
 from ..relaxation.relax_and_round import roundings
-from ..run import LARGE_MILP, SMALL_MILP
-from ..settings import GOOD_GAP, MethodRecord, Outcome, Settings, relative_gap
+from ..settings import MethodRecord, Outcome, Settings, relative_gap
 from ..through_time.across_grids import joint_schedules
-from .scheduler import BUDGET
+from .scheduler import search_milp
 
 _MAX_SWEEPS = 20  # each lowers J, so this only guards against a crawl
 _PROGRESS = 0.5  # an infeasible sweep goes on only while it halves the worst violation
@@ -87,6 +84,7 @@ class Grids(NamedTuple):
             raise failure
         best.outcome.bound = joint.bound if joint.bound > -np.inf else None
         best.outcome.relaxed = joint.relaxed
+        best.outcome.methods = MethodRecord.joined([*best.outcome.methods, *joint.methods])
         return best
 
     def _sweep(self, start: list[Ints], effort: float = 1.0) -> Solved:
@@ -126,6 +124,8 @@ class _Joint:
         self._whole, self._settings, self._clock = grids.whole, grids.settings, grids.clock
         self._grids, self._problems, self.bound = grids, problems, -np.inf
         self.relaxed: float | None = None
+        self.methods: list[MethodRecord] = []
+        self._mixed: MixedInteger | None = None
 
     def sweeps(self, best: Callable[[], Solved]) -> Iterator[tuple[list[Ints], float]]:
         """The start and the effort of each further sweep. `best` gives the best result so far.
@@ -138,7 +138,12 @@ class _Joint:
             violation, objective = best().rank
             if not violation and relative_gap(objective, self.bound) <= wanted:
                 return
-            yield best().schedules, effort
+            if self._mixed is None:
+                yield best().schedules, effort
+            else:
+                settings = replace(self._settings, effort=effort)
+                run = MilpRun(self._whole, self._mixed, None, settings, self._clock)
+                yield next(self._improved(run, best()), best().schedules), 1.0
             effort *= 2
 
     def _starts(self, best: Callable[[], Solved]) -> Iterator[list[Ints]]:
@@ -155,53 +160,31 @@ class _Joint:
                 yield from self._rounded(found, relaxation.choices)
             return
         mixed = MixedInteger.of(LinearProgram.of(whole), problems)
-        found = Highs(mixed.program.relaxed(), self._clock, whole.steepness).solve()
+        run = MilpRun(whole, mixed, None, replace(self._settings, effort=1.0), self._clock)
+        found = run.linear_relaxation
         self.bound = np.inf if found.ending is Ending.INFEASIBLE else found.bound
-        if wanted and mixed.choices > SMALL_MILP:
+        if wanted and not mixed.is_small:
             yield from self._rounded(mixed.of_model(found, whole), [])
         self.relaxed = found.objective if found.ending is Ending.OPTIMAL else None
-        if self.bound < np.inf and (point := self._improved(mixed, best())) is not None:
-            yield mixed.schedules(point)
+        if self.bound < np.inf:
+            self._mixed = mixed
+            yield from self._improved(run, best())
 
-    def _improved(self, mixed: MixedInteger, best: Solved) -> Floats | None:
-        """A better point of the joint MILP: from its parts if it is large, and from all of it."""
-        whole, clock, wanted = self._whole, self._clock, self._settings.rel_gap
-        program, iterate, start = mixed.program, best.outcome.iterate, None
-        integers, left = program.is_integer.sum(), BUDGET
-        if iterate is not None:
-            primal = iterate.primal
-            if primal is None:
-                primal = self._grids.problem(0, best.schedules).primal(
-                    iterate._replace(schedule=best.schedules[0])
-                )
-            start = completed(mixed, best.schedules, primal, clock)
-        point, parts = start, Parts(mixed, whole, clock)
-        gap = wanted if wanted is not None else GOOD_GAP * (mixed.choices > SMALL_MILP)
+    def _improved(self, run: MilpRun, best: Solved) -> Iterator[list[Ints]]:
+        """The schedules that a search on the joint MILP finds, if they are better."""
+        start = self._point_of(best, run.mixed_integer)
+        outcome = search_milp(run, start)
+        self.bound = max(self.bound, run.board.bound)
+        self.methods += outcome.methods
+        if run.best.primal is not None and len(outcome.history) > (start is not None):
+            yield run.mixed_integer.schedules(run.best.primal)
 
-        def is_open(point: Floats | None, work: float = 0.0) -> bool:
-            nonlocal left
-            left -= work
-            penalty, value = (np.inf, 0.0) if point is None else parts.rank(point)
-            return not clock.is_over and bool(penalty or relative_gap(value, self.bound) > gap)
-
-        random = np.random.default_rng(self._settings.seed)
-        while point is not None and mixed.choices > SMALL_MILP and left > 0 and is_open(point):
-            point, before = parts.sweep(point, random, map, is_open), point
-            if np.allclose(parts.rank(point), parts.rank(before), NOTABLE_GAIN):
-                break
-        is_feasible = point is not None and not parts.rank(point)[0]
-        if is_open(point) and (wanted is not None or integers <= LARGE_MILP or not is_feasible):
-            if point is not None and is_feasible:
-                program = program.tightened(whole.controls, program.value(point))
-            effort = Effort(gap) if wanted is not None else Effort(gap, BUDGET, BUDGET / 4)
-            found = Highs(program, clock, whole.steepness).branch(
-                effort, point if is_feasible else None
-            )
-            is_empty = found.ending is Ending.INFEASIBLE and not is_feasible
-            self.bound = np.inf if is_empty else max(self.bound, found.bound)
-            points = [each for each in (point, found.primal) if each is not None]
-            point = min(points, key=parts.rank, default=None)
-        return None if point is start else point
+    def _point_of(self, best: Solved, mixed: MixedInteger) -> Floats | None:
+        if (iterate := best.outcome.iterate) is None:
+            return None
+        problem = self._grids.problem(0, best.schedules)
+        primal = problem.primal(iterate._replace(schedule=best.schedules[0]))
+        return mixed.completed(best.schedules, primal, self._clock)
 
     def _rounded(self, found: Optimum, choices: list[Choice]) -> Iterator[list[Ints]]:
         """A joint beam if there can be one. If not, following the integrals keeps a total, and
