@@ -22,10 +22,10 @@ from ..structure.plant import Plant
 from ..structure.scalar import Scalar
 from ..structure.stages import Infeasible
 from ..structure.structure import Structure
-from .recursion import Plan, Recursion, most_pieces, stage_work
+from .recursion import FEW_PIECES, Plan, Recursion, most_pieces, stage_work
 
 CLOSED_GAP = 1e-8  # the rounding of a long recursion
-_FIRST_PIECES, _GROWTH = 64, 4  # in a function; most plants never need more than the first
+_GROWTH = 4  # of the pieces in a function
 # The wider the gap, the more work it earns: this much, times its root up to that of the widest gap.
 _WORK, _WIDEST_GAP = 3e11, 1e-2
 _TIE = 1e-10  # relative; a schedule must gain more to displace another
@@ -52,7 +52,7 @@ class Proof:
         self._plant, self._scalar, self._limits, self._clock = plant, scalar, limits, clock
         self._order, self._work, self.has_scalar = itertools.count(), 0.0, scalar is not None
         self.best = Plan(-math.inf, 0.0)
-        program, self._root = plant.program, _Node(-math.inf, -1, 0.0, _FIRST_PIECES)
+        program, self._root = plant.program, _Node(-math.inf, -1, 0.0, FEW_PIECES)
         self.structure = structure = Structure(plant if scalar is None else scalar.plant, limits)
         self._most_pieces = most_pieces(structure, limits.memory)
         if scalar is None:
@@ -96,7 +96,7 @@ class Proof:
             return
         self.best = Plan(best.bound, best.work, value=best.value + 2 * _TIE * abs(best.value))
         try:
-            for _ in itertools.islice(self._search(start, _TIE, 0.0), _FIRST_PIECES):
+            for _ in itertools.islice(self._search(start, _TIE, 0.0), FEW_PIECES):
                 if self.best.primal is not None or self._scalar is None:
                     break
         finally:

@@ -1,7 +1,8 @@
 """The parts of a MILP that HiGHS solves, while the other columns keep their values.
 
-A part is a rectangle, of some units in a window of time. Rows that the point violates are elastic,
-so the same sweep repairs and improves.
+A part is a window of time. Its own LP relaxation picks the units that may change: those in which it
+differs from the best schedule, as in RINS (Danna, Rothberg and Le Pape, 2005). Rows that the point
+violates are elastic, so the same sweep repairs and improves.
 """
 
 import math
@@ -23,15 +24,15 @@ from ..mixed_integer import TOLERANCE, MixedInteger
 from ..structure.presolve import presolve
 
 _SPAN = 0.25  # a row or a column that spreads over this share of the horizon belongs to no time
-# The first parts: fewer cells cannot move a unit's run, and fewer choices are not worth a call.
-_FIRST_CELLS, _FIRST_UNITS, _FIRST_CHOICES = 8, 16, 24
-_STRETCH = 4  # the second shape is so many times as long, and has as many times fewer units
+# The first windows: fewer cells cannot move a unit's run, and fewer choices are not worth a call.
+_FIRST_CELLS, _FIRST_CHOICES = 12, 24
+_MOST_UNITS = 24  # that one part frees
 _GROWTH = 1.6
 _PART_WORK = 5e5  # for each row and column: the root node's cuts, and the heuristics after them
 
 
 class Parts:
-    """The parts grow while HiGHS solves most of them to the end, and shrink while it solves few."""
+    """The windows grow while HiGHS solves most of them to the end, and shrink while it solves few."""
 
     def __init__(self, run: BaseRun) -> None:
         mixed = run.mixed_integer
@@ -41,79 +42,77 @@ class Parts:
         time = times_of(mixed)
         self._timeless = np.flatnonzero(np.isnan(time))
         self._order = np.argsort(time, kind="stable")[: len(time) - len(self._timeless)]
-        self._times, self._units = time[self._order], int(mixed.unit.max()) + 1
-        self._first_length = max(_FIRST_CHOICES / mixed.choices, _FIRST_CELLS / mixed.cells)
-        self._size, self._sweeps = 1.0, 0
+        self._times = time[self._order]
+        self._length = max(_FIRST_CHOICES / mixed.choices, _FIRST_CELLS / mixed.cells)
 
     def sweep(self, point: Floats, map_: Mapper, goes_on: Callable[[Floats], bool]) -> Floats:
         """Improve `point` on parts that cover the horizon, two at a time whatever the cores."""
-        parts, solved = list(self._cover(point)), []
+        parts, solved = list(self._cover()), []
         half = math.ceil(len(parts) / 2)
         for first in range(half):
             pair = parts[first::half]
-            results = list(map_(partial(self._solve, point), pair))
+            priority = self._run.random.permutation(self._unit.max() + 1)
+            results = list(map_(partial(self._solve, point, priority), pair))
             point = self._merged(point, pair, results)
             solved += [found.ending is Ending.OPTIMAL for found in results]
             self._run.charge(sum(found.work for found in results))
             if not goes_on(point):
                 break
-        self._sweeps += 1
-        self._size *= _GROWTH ** np.clip(3 * np.mean(solved) - 1, -1, 1)
+        self._length = min(1.0, self._length * _GROWTH ** np.clip(3 * np.mean(solved) - 1, -1, 1))
         return point
 
-    def _cover(self, point: Floats) -> Iterator[Ints]:
-        """Windows that overlap by half. Every other sweep frees fewer units for longer."""
-        random, first_units = self._run.random, min(self._units, _FIRST_UNITS)
-        stretch = _STRETCH if self._units >= 2 * _STRETCH and self._sweeps % 2 else 1
-        widening = math.sqrt(self._size) if self._units > first_units else self._size
-        length = min(1.0, self._first_length * widening * stretch)
-        members = math.ceil(first_units * self._first_length * self._size / length)
+    def _cover(self) -> Iterator[Ints]:
+        """The columns of windows that overlap by half."""
+        length = min(1.0, self._length)
         starts = np.linspace(0, 1 - length, math.ceil(2 * (1 - length) / length - 1e-9) + 1)
-        starts[1:-1] += random.uniform(-0.25, 0.25) * length
-        for start in np.tile(starts, stretch):
-            inside = self._between(start, start + length)
+        starts[1:-1] += self._run.random.uniform(-0.25, 0.25) * length
+        for start in starts:
             # The continuous columns beside the window may follow it.
             around = self._between(start - length / 2, start + 2 * length)
             around = around[~self._program.is_integer[around]]
-            near = np.unique(np.concatenate([inside, around, self._timeless]))
-            freed = self._drawn(point, inside, members)
-            yield near[np.isin(self._unit[near], np.append(freed, -1))]
-
-    def _drawn(self, point: Floats, inside: Ints, count: int) -> Ints:
-        """Units at random, mostly those that differ from the LP's optimum, as in RINS."""
-        run, is_apart = self._run, np.zeros(self._units, bool)
-        if run.board.relaxed is not None and (relaxed := run.linear_relaxation.primal) is not None:
-            inside = inside[self._program.is_integer[inside] & (self._unit[inside] >= 0)]
-            is_apart[self._unit[inside[np.abs(point - relaxed)[inside] > TOLERANCE]]] = True
-        # The units that agree with the LP share a third of the weight.
-        weights = np.where(is_apart, 2 / max(1, is_apart.sum()), 1 / max(1, (~is_apart).sum()))
-        count = min(count, self._units)
-        return run.random.choice(self._units, count, replace=False, p=weights / weights.sum())
+            inside = self._between(start, start + length)
+            yield np.unique(np.hstack([inside, around, self._timeless]))
 
     def _between(self, start: float, stop: float) -> Ints:
         return self._order[slice(*np.searchsorted(self._times, [start, stop]))]
 
-    def _solve(self, point: Floats, columns: Ints) -> Optimum:
-        run, model, start = self._run, self._run.transcription, point[columns]
-        run.clock.check()
-        rows = np.unique(self._by_column[:, columns].indices)
-        part, own = self._program.restricted(columns, rows, point), rows[rows < len(model.prices)]
-        is_broken = np.any(part.excess(start)[: len(own)] > model.tolerance[own])
-        is_elastic = is_broken and self._rank(point)[0] > 0
-        free: Ints = np.arange(len(columns))
-        if is_elastic:
-            part = part.elastic(model.prices[own])
-        else:
-            part, free = _reduced(part, start)
-        if not len(free):
-            return Optimum(Ending.OPTIMAL, None, None, np.inf, 0.0)
+    def _solve(self, point: Floats, priority: Ints, columns: Ints) -> Optimum:
+        """The optimum's `primal` has the values of the `columns`."""
+        run, size, start = self._run, self._run.transcription.steepness, point[columns]
+        part, free = self._part(point, columns)
+        relaxed = Highs(part.relaxed(), run.clock, size).solve()
+        if relaxed.ending is not Ending.OPTIMAL or relaxed.primal is None or not len(free):
+            return relaxed._replace(primal=None)
+        is_apart = np.abs(relaxed.primal[: len(free)] - start[free]) > TOLERANCE
+        units = np.setdiff1d(self._unit[columns[free]][is_apart & part.is_integer[: len(free)]], -1)
+        units = units[np.argsort(priority[units])[:_MOST_UNITS]]
+        (kept,) = np.isin(self._unit[columns], np.append(units, -1)).nonzero()
+        part, free = self._part(point, columns[kept])
         effort = Effort(NOTABLE_GAIN, _PART_WORK * sum(part.matrix.shape))
-        highs = Highs(part, run.clock, model.steepness)
-        found = highs.branch(effort, None if is_elastic else start[free])
+        known = start[kept[free]] if len(part.cost) == len(free) else None  # unless it is elastic
+        found = Highs(part, run.clock, size).branch(effort, known)
+        found = found._replace(work=found.work + relaxed.work)
         if found.primal is None or found.objective == -np.inf:
             return found._replace(primal=None)
-        start[free] = found.primal[: len(free)]
+        start[kept[free]] = found.primal[: len(free)]
         return found._replace(primal=start)
+
+    def _part(self, point: Floats, columns: Ints) -> tuple[LinearProgram, Ints]:
+        """The program of these `columns`, and the places of those that it still has.
+
+        It is presolved here, because HiGHS's work is counted by the size of what it gets.
+        """
+        model, start = self._run.transcription, point[columns]
+        rows = np.unique(self._by_column[:, columns].indices)
+        part, own = self._program.restricted(columns, rows, point), rows[rows < len(model.prices)]
+        if np.any(part.excess(start)[: len(own)] > model.tolerance[own]) and self._rank(point)[0]:
+            return part.elastic(model.prices[own]), np.arange(len(columns))
+        activity = part.matrix @ start  # which may miss a limit by a tolerance
+        lower, upper = np.minimum(part.row_lower, activity), np.maximum(part.row_upper, activity)
+        part = presolve(part._replace(row_lower=lower, row_upper=upper)) or part
+        free = np.flatnonzero(part.lower < part.upper)
+        rows = np.flatnonzero(np.isfinite(part.row_lower) | np.isfinite(part.row_upper))
+        return part.restricted(free, rows, start), free
 
     def _merged(self, point: Floats, pair: list[Ints], results: list[Optimum]) -> Floats:
         """The best of `point`, of each result alone, and of both together."""
@@ -128,19 +127,6 @@ class Parts:
         if len(points) > 2 and _holds(self._program, both, len(self._run.transcription.prices)):
             points.append(both)
         return min(points, key=rank)
-
-
-def _reduced(part: LinearProgram, start: Floats) -> tuple[LinearProgram, Ints]:
-    """The `part` without what presolve decides, and the columns that are left.
-
-    HiGHS would find that too, but work is counted by the size of what it gets.
-    """
-    activity = part.matrix @ start  # which may miss a limit by a tolerance
-    lower, upper = np.minimum(part.row_lower, activity), np.maximum(part.row_upper, activity)
-    reduced = presolve(part._replace(row_lower=lower, row_upper=upper)) or part
-    free = np.flatnonzero(reduced.lower < reduced.upper)
-    rows = np.flatnonzero(np.isfinite(reduced.row_lower) | np.isfinite(reduced.row_upper))
-    return reduced.restricted(free, rows, start), free
 
 
 def _holds(program: LinearProgram, point: Floats, first: int) -> bool:

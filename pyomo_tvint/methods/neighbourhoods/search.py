@@ -1,15 +1,18 @@
 """Large neighbourhood search: free a part of the best schedule, and solve that part exactly."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
-from ...runtime.compiled import Floats
+from ...runtime.compiled import Floats, Ints
 from ...runtime.threads import mapping_on
 from ..bellman.recursion import FEW_PIECES, Recursion, pass_work, stage_work
 from ..board import is_notable
 from ..method import NO_START, LinearMethod
 from ..settings import relative_gap
+from ..structure.plant import Part, Plant
 from ..structure.stages import Infeasible, Unsuited
 from ..structure.stores import Store, part_of
 from ..structure.structure import Structure
@@ -23,7 +26,7 @@ class Neighbourhoods(LinearMethod):
     """Each call is one sweep over the model.
 
     While that gains, a part is one store over the whole horizon, and the recursion solves it.
-    Otherwise a part is some units in a window of time, and HiGHS solves it: see `Parts`.
+    Otherwise a part is a window of time, and HiGHS solves it: see `Parts`.
     """
 
     name = "neighbourhoods"
@@ -74,51 +77,42 @@ class Neighbourhoods(LinearMethod):
             run.offer_point(point, "neighbourhood")
 
     def _sweep_stores(self) -> None:
-        """A store whose columns all belong to it alone can move while the others are held."""
         run, plant, best = self.run, self.run.plant, self.run.best
         if plant is None or (point := run.point_of(best)) is None:
             return
-        primal, unit = point[: len(plant.cell_of)].copy(), run.mixed_integer.unit
+        primal, has_gained = point[: len(plant.cell_of)].copy(), False
         schedule = best.schedule.reshape(len(plant.places), len(plant.controls)).copy()
-        copies = np.bincount(np.concatenate([store.columns for store in run.stores]))
-        by_column, has_gained = plant.program.matrix.tocsc(), False
-        with run.meter.limited(run.meter.stall_limit):
-            for store in (store for store in run.stores if copies[store.columns].max() == 1):
-                units = run.random.permutation(np.setdiff1d(unit[store.columns], -1))
-                for first in range(0, len(units), _JOINT_UNITS):
-                    run.check()
-                    freed = np.append(units[first : first + _JOINT_UNITS], -1)
-                    columns = store.columns[np.isin(unit[store.columns], freed)]
-                    part = Store(columns, np.unique(by_column[:, columns].indices))
-                    gain = self._improve(part, primal, schedule)
-                    if gain is None:
-                        break
-                    has_gained |= gain
-                else:
-                    continue
-                break
+        with run.meter.limited(run.meter.stall_limit), suppress(Unsuited):
+            for part in self._store_parts(plant):
+                run.check()
+                with suppress(Infeasible):  # the held columns meet their rows only nearly
+                    has_gained |= self._improve(part_of(plant, *part, primal), primal, schedule)
         if has_gained:
             run.offer_integers(primal, schedule, "neighbourhood")
 
-    def _improve(self, store: Store, primal: Floats, schedule: np.ndarray) -> bool | None:
-        """Change the arrays in place if that gains. None if the recursion does not suit."""
-        run = self.run
-        assert run.plant is not None
-        plant, columns, _, members = part_of(run.plant, *store, primal)
-        try:
-            structure = Structure(plant, run.limits)
-            if pass_work(structure, FEW_PIECES) > run.meter.left:
-                return None
-            plan = Recursion(structure, plant.program.cost, 0.0, run.limits).solve(FEW_PIECES)
-        except Infeasible:  # the held columns meet their rows only within the tolerances
-            return False
-        except Unsuited:
-            return None
+    def _store_parts(self, plant: Plant) -> Iterator[Store]:
+        """A few units of each store that can move alone, with all rows that read their columns."""
+        stores, unit = self.run.stores, self.run.mixed_integer.unit
+        copies = np.bincount(np.concatenate([store.columns for store in stores]))
+        by_column = plant.program.matrix.tocsc()
+        for own in (store.columns for store in stores if copies[store.columns].max() == 1):
+            units = self.run.random.permutation(np.setdiff1d(unit[own], -1))
+            for first in range(0, len(units), _JOINT_UNITS):
+                columns = own[np.isin(unit[own], [-1, *units[first : first + _JOINT_UNITS]])]
+                yield Store(columns, np.unique(by_column[:, columns].indices))
+
+    def _improve(self, part: Part, primal: Floats, schedule: Ints) -> bool:
+        """Write the part's optimum into the arrays if that gains, and return whether it does."""
+        run, (plant, columns, _, members) = self.run, part
+        structure = Structure(plant, run.limits)
+        if pass_work(structure, FEW_PIECES) > run.meter.left:
+            raise Unsuited("the part has too many states")
+        plan = Recursion(structure, plant.program.cost, 0.0, run.limits).solve(FEW_PIECES)
         run.charge(plan.work + stage_work(structure))
         paths = zip(plant.switching, schedule.T[members], strict=True)
         present = plant.program.value(primal[columns])
         present += sum(rules.charge(path[None])[0] for rules, path in paths)
-        if plan.primal is None or plan.value >= present - run.best.precision * abs(present):
+        if plan.primal is None or plan.schedule is None or plan.value >= present:
             return False
         primal[columns], schedule[:, members] = plan.primal, plan.schedule
         return True
