@@ -1,8 +1,6 @@
-"""What each method earns: the plant models, solved with one method left out at a time."""
+"""What each method earns: the models that are tuned on, with one method left out at a time."""
 
 import logging
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from pyomo_tvint.errors import DivergenceError
@@ -10,14 +8,10 @@ from pyomo_tvint.errors import DivergenceError
 from . import models
 from .families import small_nonlinear
 from .measuring import table
-from .plants import build, chosen, default_solve, solve
+from .plants import build, chosen, default_solve, side_by_side, solve
 
-_NAMES = [name for name in models.NAMES if name != "lot_sizing"]  # it would take half of the time
 _NOTABLE = 1e-3  # a smaller change in J is what another random seed would give
-_PATIENCE, _LEAST_SECONDS = (
-    3,
-    15,
-)  # a run may take thrice the time of the whole search, or this long
+_PATIENCE, _LEAST_SECONDS = 3, 10  # a run may take thrice the usual time, or this long
 
 
 def _without(method, name, quick, seconds):
@@ -75,10 +69,9 @@ def _small_rows(count):
 
 
 def ablation(arguments):
-    quick = arguments.quick
-    runs = {name: default_solve(name, quick) for name in chosen(arguments, _NAMES, "chp")}
-    # Effort is counted in work, so runs side by side end where they would alone.
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    quick, names = arguments.quick, models.NAMES if arguments.models else models.TUNED_ON
+    runs = {name: default_solve(name, quick) for name in chosen(arguments, names, "chp")}
+    with side_by_side() as pool:
         table(
             f"J with one method left out, where it changes by more than {_NOTABLE:.1%}",
             ["without", "worse", "better", "unchanged"],

@@ -32,7 +32,7 @@ def fleets(arguments):
     ]
     if not names:
         return
-    runs = [(4, 1)] if quick else [(30, 1), (30, 2), (300, 1), (300, 2)]
+    runs = [(4, 1)] if quick else [(30, 1), *((units, 2) for units in arguments.units)]
     header = ["model", "units", "threads", "J", "proved gap", "time (s)"]
     table(
         "Fleets",

@@ -1,8 +1,9 @@
 """The plant models with default options, judged by Pyomo's own evaluation."""
 
 import functools
-import itertools
 import math
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +16,6 @@ from . import models
 from .measuring import rounded, table, timed
 
 TOLERANCE = 1.01e-6  # the solver's default, and a margin for rounding
-_BY_HIGHS = "branch and bound", "neighbourhood"
 _QUICK_SIZES = {"chp": 12, "tank_valve": 4}
 
 
@@ -38,14 +38,6 @@ class Solve(NamedTuple):
         if value is None:
             return 0.0 if reference is None else math.inf
         return -math.inf if reference is None else self.sense * (value - reference) / abs(reference)
-
-    def before_branching(self):
-        """The best feasible J before HiGHS first improved on it."""
-        own = list(itertools.takewhile(lambda step: step.move not in _BY_HIGHS, self.history))
-        if len(own) == len(self.history):
-            return self.value
-        feasible = (step.J for step in own if step.violation <= TOLERANCE)
-        return min(feasible, key=lambda value: self.sense * value, default=None)
 
 
 def objective_of(model):
@@ -153,24 +145,33 @@ def shown_excess(run, value, reference):
     return f"{round(run.excess(value, reference), 4) + 0:+.2%}"
 
 
-def _row(name, quick):
-    run, best = default_solve(name, quick), best_known(name, quick)
-    return (
-        name,
-        run.status,
-        "no" if run.value is None else "yes",
-        shown(run.value),
-        shown_excess(run, run.value, best),
-        shown_excess(run, run.before_branching(), best),
-        shown_gap(run.gap),
-        rounded(run.seconds),
-    )
+def side_by_side():
+    """Two processes. Effort is counted in work, so their solves end where they would alone."""
+    return ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+
+
+def _value_with_seed(name, quick, seed):
+    return solve(build(name, quick), seed=seed, threads=1).value
+
+
+def _rows(names, seeds, quick):
+    """The time is that of the first seed, which has the machine to itself."""
+    runs = [default_solve(name, quick) for name in names]
+    with side_by_side() as pool:
+        mapping, others = map if quick else pool.map, range(1, seeds)
+        pending = [mapping(functools.partial(_value_with_seed, n, quick), others) for n in names]
+        for name, run, values in zip(names, runs, pending, strict=True):
+            best = best_known(name, quick)
+            excess = ", ".join(shown_excess(run, value, best) for value in [run.value, *values])
+            feasible = [step for step in run.history if step.violation <= TOLERANCE]
+            source = min(feasible, key=lambda step: run.sense * step.J).move if feasible else "-"
+            yield name, shown(run.value), excess, shown_gap(run.gap), source, rounded(run.seconds)
 
 
 def plants(arguments):
-    header = ["model", "status", "feasible", "J", "excess over the best known"]
-    table(
-        "Plant models with the default options",
-        [*header, "before branch and bound", "proved gap", "time (s)"],
-        (_row(name, arguments.quick) for name in chosen(arguments, models.NAMES, "chp")),
-    )
+    header = ["model", "J", "excess over the best known, by seed", "proved gap", "found by"]
+    asked = chosen(arguments, models.NAMES, "chp")
+    for title, group in ("tuned on", models.TUNED_ON), ("only reported", models.REPORTED_ONLY):
+        if names := [name for name in asked if name in group]:
+            rows = _rows(names, arguments.seeds, arguments.quick)
+            table(f"Plant models that are {title}", [*header, "time (s)"], rows)

@@ -8,10 +8,10 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 55747.4727, 56148.05, None
+BEST, BOUND, RELAXED = 56028.39, 56148.05, None
 ORIGIN = (
-    "Incumbent and dual bound of HiGHS 1.16 on tvint.mip (one thread, mip_rel_gap 1e-6) after 20 "
-    "s; not proved."
+    "BEST: tvint_tr; not proved. Without it, 55747.4727, and BOUND: incumbent and dual bound of "
+    "HiGHS 1.16 on tvint.mip (one thread, mip_rel_gap 1e-6) after 20 s."
 )
 
 ENGINES = {"small": (0.55, 0.39, 14), "large": (1.5, 0.43, 42)}  # MW, efficiency, cost of a start

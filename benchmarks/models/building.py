@@ -9,10 +9,10 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 20.94300784, 20.76082, None
+BEST, BOUND, RELAXED = 20.90435, 20.76082, None
 ORIGIN = (
-    "Incumbent and dual bound of HiGHS 1.16 on tvint.mip (one thread, mip_rel_gap 1e-6) after 60 "
-    "s; not proved."
+    "BEST: tvint_tr; not proved. Without it, 20.94300784, and BOUND: incumbent and dual bound of "
+    "HiGHS 1.16 on tvint.mip (one thread, mip_rel_gap 1e-6) after 60 s."
 )
 
 STEP = 0.25  # h

@@ -9,11 +9,11 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 871.3731932, 798.3631, 707.1532
+BEST, BOUND, RELAXED = 844.1057, 798.3631, 707.1532
 ORIGIN = (
-    "BEST: a simple fixed schedule, with the rest by IPOPT; feasible, but not near the optimum. "
-    "BOUND: SCIP 10 on tvint.mip after 15 s, with the incumbent 880.39. RELAXED: IPOPT, without "
-    "the switching costs and rules."
+    "BEST: tvint_tr; not proved. Without it, 871.3731932: a simple fixed schedule, with the rest "
+    "by IPOPT; feasible, but not near the optimum. BOUND: SCIP 10 on tvint.mip after 15 s, with "
+    "the incumbent 880.39. RELAXED: IPOPT, without the switching costs and rules."
 )
 
 STEP = 0.5  # h

@@ -9,10 +9,10 @@ from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 1.002011344, None, 0.9879509
+BEST, BOUND, RELAXED = 0.9925901, None, 0.9879509
 ORIGIN = (
-    "BEST: a DP over squares of the state, 0.004 wide, that keeps exact states. RELAXED: IPOPT, "
-    "without the switching costs and rules."
+    "BEST: tvint_tr; not proved. Without it, 1.002011344: a DP over squares of the state, 0.004 "
+    "wide, that keeps exact states. RELAXED: IPOPT, without the switching costs and rules."
 )
 
 MODES = [(1, 0, 0), (0, 1, 0), (0, 0, 1)]

@@ -10,10 +10,11 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 27816.3811, None, 22782.32
+BEST, BOUND, RELAXED = 27515.11, None, 22782.32
 ORIGIN = (
-    "BEST: a beam search over current and speed, then annealing. RELAXED: IPOPT, without the TV "
-    "term. Plain sum-up rounding gives 24203.79, but breaks a limit by 54."
+    "BEST: tvint_tr; not proved. Without it, 27816.3811: a beam search over current and speed, "
+    "then annealing. RELAXED: IPOPT, without the TV term. Plain sum-up rounding gives 24203.79, "
+    "but breaks a limit by 54."
 )
 
 VOLTAGE, BATTERY_RESISTANCE = 150, 0.05

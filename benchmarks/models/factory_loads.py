@@ -5,8 +5,11 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 154804.0, 140861.0, None
-ORIGIN = "Incumbent and dual bound of HiGHS 1.16 on tvint.mip after 40 s; not proved."
+BEST, BOUND, RELAXED = 144197.5, 140861.0, None
+ORIGIN = (
+    "BEST: tvint_tr; not proved. Without it, 154804.0, and BOUND: incumbent and dual bound of "
+    "HiGHS 1.16 on tvint.mip after 40 s."
+)
 
 HOUR = np.arange(48) / 2
 PRICE = 18 - 9 * np.cos(np.pi * (HOUR - 3) / 12) - 7 * np.cos(np.pi * (HOUR - 1) / 6)

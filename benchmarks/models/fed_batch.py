@@ -9,10 +9,11 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 2.574785116, None, 2.704292
+BEST, BOUND, RELAXED = 2.683599, None, 2.704292
 ORIGIN = (
-    "BEST: a simple fixed schedule, with the rest by IPOPT; feasible, but not near the optimum. "
-    "RELAXED: IPOPT, without the switching costs and rules."
+    "BEST: tvint_tr; not proved. Without it, 2.574785116: a simple fixed schedule, with the rest "
+    "by IPOPT; feasible, but not near the optimum. RELAXED: IPOPT, without the switching costs "
+    "and rules."
 )
 
 FEED = 5  # kmol/m3 of B

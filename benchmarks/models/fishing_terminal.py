@@ -9,10 +9,10 @@ from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 1.274365199, None, 1.261487
+BEST, BOUND, RELAXED = 1.273806, None, 1.261487
 ORIGIN = (
-    "BEST: a beam search over both populations and the count of switches. RELAXED: IPOPT, without "
-    "the switching costs and rules."
+    "BEST: tvint_tr; not proved. Without it, 1.274365199: a beam search over both populations and "
+    "the count of switches. RELAXED: IPOPT, without the switching costs and rules."
 )
 
 BOX = 0.01

@@ -9,11 +9,11 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 176.5953609, 170.0818, None
+BEST, BOUND, RELAXED = 176.3025, 170.0818, None
 ORIGIN = (
-    "BEST: column generation and repeated dives; it may not be optimal, as the master LP gives "
-    "173.94. BOUND: HiGHS 1.16 on tvint.mip (one thread, mip_rel_gap 1e-6) after 60 s, without any "
-    "feasible schedule."
+    "BEST: tvint_tr; not proved. Without it, 176.5953609: column generation and repeated dives; "
+    "it may not be optimal, as the master LP gives 173.94. BOUND: HiGHS 1.16 on tvint.mip (one "
+    "thread, mip_rel_gap 1e-6) after 60 s, without any feasible schedule."
 )
 
 HOUR = np.arange(96) / 4

@@ -9,10 +9,11 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 34.71061453, 33.60283, None
+BEST, BOUND, RELAXED = 34.54593, 33.60283, None
 ORIGIN = (
-    "BEST: a DP for one freezer after the other, with rising prices on overloads. BOUND: HiGHS "
-    "1.16 on tvint.mip (one thread, mip_rel_gap 1e-6) after 20 s, without any feasible schedule."
+    "BEST: tvint_tr; not proved. Without it, 34.71061453: a DP for one freezer after the other, "
+    "with rising prices on overloads. BOUND: HiGHS 1.16 on tvint.mip (one thread, mip_rel_gap "
+    "1e-6) after 20 s, without any feasible schedule."
 )
 
 STEP = 1 / 6  # h

@@ -8,10 +8,11 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 29477.0015, None, 27236.97
+BEST, BOUND, RELAXED = 28480.18, None, 27236.97
 ORIGIN = (
-    "BEST: a simple fixed schedule, with the rest by IPOPT; feasible, but not near the optimum. "
-    "RELAXED: IPOPT, without the switching costs and rules. SCIP 10 found no schedule in 15 s."
+    "BEST: tvint_tr; not proved. Without it, 29477.0015: a simple fixed schedule, with the rest "
+    "by IPOPT; feasible, but not near the optimum. RELAXED: IPOPT, without the switching costs "
+    "and rules. SCIP 10 found no schedule in 15 s."
 )
 
 HOUR = np.arange(48)

@@ -9,10 +9,11 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 20.88615151, None, 19.82506
+BEST, BOUND, RELAXED = 20.58605, None, 19.82506
 ORIGIN = (
-    "BEST: a simple fixed schedule, with the rest by IPOPT; feasible, but not near the optimum. "
-    "RELAXED: IPOPT, without the switching costs and rules."
+    "BEST: tvint_tr; not proved. Without it, 20.88615151: a simple fixed schedule, with the rest "
+    "by IPOPT; feasible, but not near the optimum. RELAXED: IPOPT, without the switching costs "
+    "and rules."
 )
 
 RATIOS = [3.4, 2.1, 1.45, 1.05]

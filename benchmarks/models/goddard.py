@@ -10,10 +10,11 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 0.37329503, None, 0.3689102
+BEST, BOUND, RELAXED = 0.3728083, None, 0.3689102
 ORIGIN = (
-    "BEST: rounding, then annealing for 40 s. RELAXED: IPOPT, without the TV term. Plain sum-up "
-    "rounding gives 0.3760039, but breaks the drag limit by 0.049."
+    "BEST: tvint_tr; not proved. Without it, 0.37329503: rounding, then annealing for 40 s. "
+    "RELAXED: IPOPT, without the TV term. Plain sum-up rounding gives 0.3760039, but breaks the "
+    "drag limit by 0.049."
 )
 
 

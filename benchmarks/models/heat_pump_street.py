@@ -9,11 +9,11 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 172.4906934, 80.25253, 110.8412
+BEST, BOUND, RELAXED = 117.5261, 80.25253, 110.8412
 ORIGIN = (
-    "BEST: the cable shared out greedily, with the slacks by IPOPT; feasible, but not near the "
-    "optimum. BOUND: SCIP 10 on tvint.mip after 15 s, without any feasible schedule. RELAXED: "
-    "IPOPT, without the switching costs and rules."
+    "BEST: tvint_tr; not proved. Without it, 172.4906934: the cable shared out greedily, with the "
+    "slacks by IPOPT; feasible, but not near the optimum. BOUND: SCIP 10 on tvint.mip after 15 s, "
+    "without any feasible schedule. RELAXED: IPOPT, without the switching costs and rules."
 )
 
 STEP = 0.5  # h

@@ -8,8 +8,11 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 340.846, 338.435, None
-ORIGIN = "Incumbent and dual bound of HiGHS 1.16 on tvint.mip after 40 s; not proved."
+BEST, BOUND, RELAXED = 340.4619, 338.435, None
+ORIGIN = (
+    "BEST: tvint_tr; not proved. Without it, 340.846, and BOUND: incumbent and dual bound of "
+    "HiGHS 1.16 on tvint.mip after 40 s."
+)
 
 HOUR = np.arange(48) / 2
 PRICE = 0.26 - 0.08 * np.cos(np.pi * (HOUR - 3) / 12) - 0.07 * np.cos(np.pi * (HOUR - 2) / 6)

@@ -9,10 +9,11 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 11769.7042, None, 11286.46
+BEST, BOUND, RELAXED = 11719.17, None, 11286.46
 ORIGIN = (
-    "BEST: rounding, then annealing for 40 s, restarted from its own result. RELAXED: IPOPT, "
-    "without the TV term. Plain sum-up rounding gives 12577.17, but breaks a limit by 1.6."
+    "BEST: tvint_tr; not proved. Without it, 11769.7042: rounding, then annealing for 40 s, "
+    "restarted from its own result. RELAXED: IPOPT, without the TV term. Plain sum-up rounding "
+    "gives 12577.17, but breaks a limit by 1.6."
 )
 
 HORIZON = 700  # s

@@ -9,10 +9,11 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 0.0104256211, None, 0.007680574
+BEST, BOUND, RELAXED = 0.01036791, None, 0.007680574
 ORIGIN = (
-    "BEST: rounding, then annealing for 40 s. RELAXED: IPOPT, without the TV term or the dwell "
-    "time. Plain sum-up rounding within the dwell time gives 0.07871770."
+    "BEST: tvint_tr; not proved. Without it, 0.0104256211: rounding, then annealing for 40 s. "
+    "RELAXED: IPOPT, without the TV term or the dwell time. Plain sum-up rounding within the "
+    "dwell time gives 0.07871770."
 )
 
 HORIZON, DWELL = 3.0, 0.1

@@ -9,10 +9,10 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 370.7277929, 354.6726, None
+BEST, BOUND, RELAXED = 354.8165, 354.6726, None
 ORIGIN = (
-    "Incumbent and dual bound of HiGHS 1.16 on tvint.mip (one thread, mip_rel_gap 1e-6) after 20 "
-    "s; not proved."
+    "BEST: tvint_tr; not proved. Without it, 370.7277929, and BOUND: incumbent and dual bound of "
+    "HiGHS 1.16 on tvint.mip (one thread, mip_rel_gap 1e-6) after 20 s."
 )
 
 STEP, STAGE, EFFICIENCY = 0.25, 5.5, 0.93  # h, kW, -

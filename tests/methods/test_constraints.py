@@ -17,6 +17,7 @@ from support import (
 
 from benchmarks.families import constrained_linear
 from examples import lotka_volterra
+from benchmarks.plants import solver_with
 from pyomo_tvint import check_optimality
 
 
@@ -51,7 +52,7 @@ def test_rules_together_with_binding_limits(rules):
     for name, rule in rules.items():
         setattr(m.c, name, rule)
     exact, optimum = m.clone(), global_optimum(m)
-    results = solve(m, polish=False, subproblem="milp")  # which keeps the recursion out
+    results = solver_with(["descent", "relax and round", "beam search"]).solve(m)
     assert "beam search" in [record.move for record in results.extra_info.history]
     assert pytest.approx(optimum) == results.extra_info.J
     assert solved(exact) == pytest.approx(optimum)
@@ -95,7 +96,7 @@ def test_bounds_that_never_bind_change_nothing():
     free, bounded = tracking(cells=40), tracking(cells=40)
     bounded.x.setlb(-100)
     first, second = (solve(m).extra_info for m in (free, bounded))
-    assert (first.J, first.subproblems) == (second.J, second.subproblems)
+    assert [step[:-1] for step in first.history] == [step[:-1] for step in second.history]
 
 
 def test_infeasible_result_names_the_violations_and_keeps_the_least_infeasible_schedule():

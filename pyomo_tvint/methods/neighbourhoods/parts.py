@@ -32,7 +32,7 @@ _PART_WORK = 5e5  # for each row and column: the root node's cuts, and the heuri
 
 
 class Parts:
-    """The windows grow while HiGHS solves most of them to the end, and shrink while it solves few."""
+    """The windows grow while HiGHS solves most of them to the end, and otherwise shrink."""
 
     def __init__(self, run: BaseRun) -> None:
         mixed = run.mixed_integer
