@@ -16,8 +16,8 @@ from support import (
 )
 
 from benchmarks.families import constrained_linear
-from examples import lotka_volterra
 from benchmarks.plants import solver_with
+from examples import lotka_volterra
 from pyomo_tvint import check_optimality
 
 
