@@ -34,7 +34,7 @@ from ..tape import opcodes as op
 from .wording import describe_conflict, describe_doubts, describe_failure
 
 # For each unit of effort: HiGHS's work on plans, and on the conflict.
-_PLAN_WORK, _CONFLICT_WORK = 1e10, 1e10
+_PLAN_WORK, _CONFLICT_WORK = 1e10, 5e9
 _SMALL = 20_000  # entries of a program whose first failure is worth HiGHS's work
 # A miss is proved to three digits. Where the recursion merges pieces, its plan may cost a bit more.
 _CLOSE, _PLAN_GAP = 1e-4, 1e-2
@@ -252,8 +252,13 @@ class Inquiry:
                 return self._by_recursion(program, cells, aim)
             except Unsuited:
                 self._refusals += 1
-        is_large = aim is not Aim.PLAN and self._plant.program.matrix.nnz > _SMALL
-        return Answer(False) if is_large or self._work <= 0 else self._by_highs(program, aim)
+        if self._work <= 0 or (self._is_large and aim is not Aim.PLAN):
+            return Answer(False)
+        return self._by_highs(program, aim)
+
+    @property
+    def _is_large(self) -> bool:
+        return bool(self._plant.program.matrix.nnz > _SMALL)
 
     def _by_recursion(self, program: LinearProgram, cells: Ints, aim: Aim) -> Answer:
         plant = self._plant._replace(program=program, cell_of=cells)
@@ -275,6 +280,8 @@ class Inquiry:
             mixed.program.cost[len(program.cost) :] *= aim is Aim.PLAN
             if aim is Aim.PLAN and self._start is not None:
                 start = self._completed(mixed, self._start)
+                if start is not None and (self._work <= 0 or self._is_large):
+                    return Answer(False, start, self._start)
         highs = Highs(program if mixed is None else mixed.program, self._clock)
         highs.prefer_presolve()
         found = highs.branch(Effort(_CLOSE, self._work / (2 if aim is Aim.PLAN else 4)), start)
@@ -291,7 +298,9 @@ class Inquiry:
         held = program._replace(
             lower=np.fmax(program.lower, given), upper=np.fmin(program.upper, given)
         )
-        found = Highs(held, self._clock).branch(Effort(_CLOSE, self._work / 4))
+        highs = Highs(held if self._whole.has_discrete_decisions else held.relaxed(), self._clock)
+        highs.prefer_presolve()
+        found = highs.branch(Effort(_CLOSE, self._work / 4))
         self._work -= found.work
         return None if found.ending is Ending.UNBOUNDED else found.primal
 

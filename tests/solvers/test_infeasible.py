@@ -193,8 +193,9 @@ def test_a_table_is_a_part_of_the_row_that_reads_it():
 
 
 def test_little_effort_claims_less():
-    info = solve(car(), effort=0.004).extra_info
-    assert "target" in info.conflict and "work ran out" in info.message
+    m = random_plant(4, True)
+    info = solve(m, effort=0.02).extra_info
+    assert "work ran out" in info.message and not can_hold(random_plant(4, True), info.conflict)
 
 
 def test_a_nonlinear_model_gets_its_violations_and_no_conflict():

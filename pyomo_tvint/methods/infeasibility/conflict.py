@@ -74,7 +74,8 @@ def find_conflict(
 ) -> Conflict | None:
     """One near `cell`. If that `is_last`, the rows up to it are known to conflict.
 
-    The cell -1 stands for the controls by themselves.
+    The cell -1 stands for the controls by themselves. Finding a conflict and reducing it may each
+    take `work`.
     """
     search = _Filter(requirements, work, clock)
     if cell < 0:
@@ -86,7 +87,7 @@ def find_conflict(
     except (Stop, _OutOfWork):
         return None
     try:
-        search.reduce()
+        search.reduce(work)
     except (Stop, _OutOfWork):
         search.is_exact = False
     return search.conflict()
@@ -115,7 +116,10 @@ class _Part:
         return np.unique(found[is_kept[found] & (found != GIVEN)])
 
     def test(self, is_kept: Bools, work: float) -> tuple[Ending, Ints | None]:
-        """Whether the kept members can hold, and if the LP's certificate shows it, which cannot."""
+        """Whether the kept members can hold, and if the LP's certificate shows it, which cannot.
+
+        `work` is for branch and bound.
+        """
         program, rows = self._program, is_kept[self.of_row]
         lower, upper = np.where(
             is_kept[self.of_bounds], [program.lower, program.upper], self._domains
@@ -131,6 +135,8 @@ class _Part:
             integers = found.primal[program.is_integer]
             if np.all(np.abs(integers - np.rint(integers)) <= _WHOLE):
                 return Ending.OPTIMAL, None
+        if work == 0:
+            return Ending.UNFINISHED, None
         kept = program._replace(lower=lower, upper=upper).without_rows(np.flatnonzero(~rows))
         found = Highs(kept, self._clock).branch(Effort(work=work))
         self.work += found.work + _SETUP_WORK
@@ -169,7 +175,9 @@ class _Filter:
         while not self._conflicts_in(cell - reach, cell + reach * (not is_last), cell + reach):
             if reach >= max(cell, last - cell):
                 return False
-            reach = _GROWTH * reach + 1
+            before, reach = reach, _GROWTH * reach + 1
+            if before <= _REACH < reach and self._rows_conflict(cell if is_last else last):
+                return True
         first, self._end = cell - reach, min(last, cell + reach * (not is_last))
         feasible = self._end - 1 if is_last else max(0, first) - 1
         while self._end - feasible > 1:
@@ -181,6 +189,14 @@ class _Filter:
         self._span = first, cell + reach
         return True
 
+    def _rows_conflict(self, last: int) -> bool:
+        """Before any long window goes to branch and bound: the LP of all rows, without rules."""
+        every = self._all
+        unruled = self._kept & np.append(~every.is_rule, True)
+        self._span, self._end = (0, last), last
+        rows = np.flatnonzero((every.time <= last) & unruled[every.of_row])
+        return self._adopt(rows, unruled, is_relaxed=True)
+
     def _conflicts_in(self, first: int, last: int, last_of_controls: int) -> bool:
         time = self._all.time
         is_inside = (time >= first) & (
@@ -188,21 +204,24 @@ class _Filter:
         )
         return self._adopt(np.flatnonzero(is_inside & self._kept[self._all.of_row]), self._kept)
 
-    def _adopt(self, rows: Ints, is_kept: Bools) -> bool:
+    def _adopt(self, rows: Ints, is_kept: Bools, is_relaxed: bool = False) -> bool:
         """Go on with these rows and members, if they conflict."""
         part = _Part(self._all, rows, self._clock)
-        if is_conflict := self._test(part, is_kept)[0] is Ending.INFEASIBLE:
+        if is_conflict := self._test(part, is_kept, is_relaxed)[0] is Ending.INFEASIBLE:
             self._part, self._kept = part, is_kept
         return is_conflict
 
-    def _test(self, part: _Part, is_kept: Bools) -> tuple[Ending, Ints | None]:
+    def _test(
+        self, part: _Part, is_kept: Bools, is_relaxed: bool = False
+    ) -> tuple[Ending, Ints | None]:
         if self._work <= 0:
             raise _OutOfWork
-        verdict = part.test(is_kept, _TEST_SHARE * self._work)
+        verdict = part.test(is_kept, 0.0 if is_relaxed else _TEST_SHARE * self._work)
         self._work, part.work = self._work - part.work, 0.0
         return verdict
 
-    def reduce(self) -> None:
+    def reduce(self, work: float) -> None:
+        self._work = work
         self._drop_rules()
         _, certified = self._test(self._part, self._kept)
         self._shrink(certified)
