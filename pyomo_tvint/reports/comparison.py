@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 from ..errors import ModelError
 from ..methods.settings import MethodRecord, Settings
-from ..reading.instance import Instance
+from ..reading.instance import Instance, read_model
+from ..reading.linear_model import LinearModel
 from ..runtime.clock import Clock
 from ..runtime.compiled import Ints
 from ..runtime.progress import progress_bar
 from ..solvers.exactly import by_highs, by_recursion, contradict
+from ..solvers.linear_models import solve_linear
 from ..solvers.log import Log
 from ..solvers.options import Options, method_named
 from ..solvers.solving import solve_instance
@@ -113,8 +115,10 @@ class Comparison:
                 f"{run.time:>10.3f}  {run.status}"
             )
         if whole := self.whole_model:
-            verdict = "they agree" if whole.agree else "they DISAGREE"
-            lines.append(f"Whole model{'J':>15}{'bound':>16}{'time (s)':>10}  {verdict}")
+            verdict = "agree" if whole.agree else "DISAGREE"
+            lines = lines if self.subproblems else []
+            lines.append(f"Whole model: the recursion and HiGHS {verdict}")
+            lines.append(f"{'J':>26}{'bound':>16}{'time (s)':>10}")
             for name, (value, bound, seconds) in (("DP", whole.dp), ("MILP", whole.milp)):
                 lines.append(f"  {name:<8}{value:>16.8g}{bound:>16.8g}{seconds:>10.3f}")
         return "\n".join(lines)
@@ -166,7 +170,7 @@ def compare(model: Any, *, method: str = "tvint_tr", **options: Any) -> Comparis
     Parameters
     ----------
     model
-        A Pyomo model with `TVControl` blocks.
+        A Pyomo model. A linear one without a `TVControl` has no subproblems, only a `whole_model`.
     method
         ``"tvint_tr"`` or ``"tvint_pg"``.
     **options
@@ -182,7 +186,7 @@ def compare(model: Any, *, method: str = "tvint_tr", **options: Any) -> Comparis
     chosen = Options().with_values(options)
     if chosen.executor is not None:
         raise ValueError("compare times both back ends in this process; leave out executor.")
-    instance = Instance(model, chosen.tolerances())
+    instance = read_model(model, chosen.tolerances())
     settings = replace(
         chosen.settings(method_named(method)),
         backend=Bellman,
@@ -190,6 +194,8 @@ def compare(model: Any, *, method: str = "tvint_tr", **options: Any) -> Comparis
         recursion=True,
         cross_check=False,
     )
+    if isinstance(instance, LinearModel):
+        return _without_blocks(instance, settings, chosen)
 
     def whole_run(settings: Settings, log: Log) -> WholeRun:
         clock = Clock(chosen.time_limit)
@@ -232,10 +238,26 @@ def _whole_model(
     dp_time = clock.elapsed
     if found is None or found.outcome.iterate is None or found.outcome.bound is None:
         return None
-    ours, clock = (found.outcome.iterate.objective, found.outcome.bound), Clock(time_limit)
-    peer, sign = by_highs(instance, clock), instance.sign
-    return WholeModel(
-        dp=WholeSolve(sign * ours[0], sign * ours[1], dp_time),
-        milp=WholeSolve(sign * peer.objective, sign * peer.bound, clock.elapsed),
-        agree=not contradict(*ours, peer, instance.transcription.steepness),
-    )
+    ours = instance.sign * found.outcome.iterate.objective, instance.sign * found.outcome.bound
+    return _beside_highs(instance, WholeSolve(*ours, dp_time), time_limit)
+
+
+def _without_blocks(model: LinearModel, settings: Settings, chosen: Options) -> Comparison:
+    for tee in [], chosen.tee:  # the first time may compile
+        clock = Clock(chosen.time_limit)
+        found = solve_linear(model, settings, clock, Log(tee, model.sign))
+        if found.J is None or found.bound is None or found.history[-1].move != "recursion":
+            raise ModelError(f"compare needs a model that the recursion solves. {found.message}")
+        ours = WholeSolve(found.J, found.bound, clock.elapsed)
+    whole = _beside_highs(model, ours, chosen.time_limit)
+    dp, milp = (WholeRun(J, J, 0.0, 1, seconds, "whole model") for J, _, seconds in whole[:2])
+    return Comparison([], dp, milp, whole)
+
+
+def _beside_highs(
+    model: Instance | LinearModel, ours: WholeSolve, time_limit: float | None
+) -> WholeModel:
+    clock, sign, size = Clock(time_limit), model.sign, model.transcription.steepness
+    peer = by_highs(model, clock)
+    theirs = WholeSolve(sign * peer.objective, sign * peer.bound, clock.elapsed)
+    return WholeModel(ours, theirs, not contradict(sign * ours.J, sign * ours.bound, peer, size))

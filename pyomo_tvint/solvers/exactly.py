@@ -11,7 +11,8 @@ from ..continuous.linear_program import LinearProgram
 from ..continuous.multipliers import Multipliers, with_integers_of
 from ..continuous.transcription import Ending, Optimum, Transcription
 from ..errors import CrossCheckError
-from ..methods.bellman.exact import Result, solve_exactly
+from ..methods.bellman.exact import solve_exactly
+from ..methods.bellman.parts import Result
 from ..methods.method import NOT_LINEAR
 from ..methods.mixed_integer import MixedInteger
 from ..methods.settings import (
@@ -193,9 +194,11 @@ def whole_milp(instance: Instance) -> LinearProgram:
     return MixedInteger.of(LinearProgram.of(instance.transcription), problems).program
 
 
-def by_highs(instance: Instance, clock: Clock) -> Optimum:
+def by_highs(model: Instance | LinearModel, clock: Clock) -> Optimum:
     """Branch and bound on the whole model, with limited work."""
-    return Highs(whole_milp(instance), clock, instance.transcription.steepness).branch(_PEER)
+    whole = model.transcription
+    milp = whole_milp(model) if isinstance(model, Instance) else LinearProgram.of(whole)
+    return Highs(milp, clock, whole.steepness).branch(_PEER)
 
 
 def contradict(objective: float, bound: float, peer: Optimum, size: float) -> bool:

@@ -219,11 +219,48 @@ def test_a_second_state_is_taken_only_where_its_rows_do_not_bind(rows, binds):
     m.side = pyo.ConstraintList()
     for row in SIDE_ROWS[rows](m, {"ramp": 0.6, "cap": 0.55, "room": 0.8}[rows] if binds else 1):
         m.side.add(row)
+    optimum, (info, log) = by_highs(m), solve(m)
+    assert pytest.approx(optimum) == info.J and worst_violation(m) < 1e-6
+    assert (USED in log) == (pytest.approx(791) == info.J) != binds
+
+
+def by_highs(m):
     whole = pyo.TransformationFactory("tvint.mip").create_using(m)
     pyo.SolverFactory("highs").solve(whole, options={"presolve": "off", "mip_rel_gap": 0})
-    info, log = solve(m)
-    assert pytest.approx(pyo.value(whole.cost)) == info.J and worst_violation(m) < 1e-6
-    assert (USED in log) == (pytest.approx(791) == info.J) != binds
+    return pyo.value(whole.cost)
+
+
+def test_a_cycle_may_wrap_around():
+    m = pump()
+    m.tank[0].unfix()
+    m.balance[11] = m.tank[0] == m.tank[11] + m.flow[11] - 2
+    assert_exact(m, by_highs(m))
+
+
+@pytest.mark.parametrize("price", [0.5, 30, 300])
+def test_a_size_needs_no_upper_bound(price):
+    m = pump()
+    m.size, m.bought = pyo.Var(bounds=(0, None)), pyo.Var(range(12), bounds=(0, None))
+    m.tank.setub(None)
+    m.fits = pyo.Constraint(range(13), rule=lambda m, t: m.tank[t] <= m.size)
+    for t in range(12):
+        m.balance[t] = m.tank[t + 1] == m.tank[t] + m.flow[t] + m.bought[t] - 2
+    m.cost.expr += price * m.size + 60 * sum(m.bought.values())
+    assert_exact(m, by_highs(m))
+
+
+def test_compare_takes_a_model_without_a_block():
+    plain = pyo.ConcreteModel()
+    plain.on = pyo.Var(range(12), within=pyo.Binary)
+    plain.start = pyo.Var(range(12), within=pyo.Binary)
+    plain.starts = pyo.Constraint(
+        range(12), rule=lambda m, t: m.start[t] >= m.on[t] - (m.on[t - 1] if t else 0)
+    )
+    gain = sum((p - 50) * plain.on[t] - 5 * plain.start[t] for t, p in enumerate(PRICE))
+    plain.gain = pyo.Objective(expr=gain, sense=pyo.maximize)
+    report = compare(plain)
+    assert report.agree and report.whole_model.dp.J == pytest.approx(59) == report.milp.J
+    assert "nan" not in str(report) and plain.on[0].value is None
 
 
 def test_highs_checks_the_optimum_and_a_wrong_one_is_caught(monkeypatch):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ...runtime.compiled import Floats, Ints
+from ...runtime.compiled import Bools, Floats, Ints
 from .plant import Plant
 from .stages import spans_of
 
@@ -26,20 +26,20 @@ class Scalar(NamedTuple):
 
 
 def scalar_of(plant: Plant) -> Scalar | None:
-    """The column that is remembered longest by the most rows, if that is for half the horizon."""
+    """The column that stretches its rows the most in time, if one of them by half the horizon."""
     program, cells = plant.program, len(plant.places)
     (rows, columns), matrix = program.matrix.shape, program.matrix
     row, column = np.repeat(np.arange(rows), np.diff(matrix.indptr)), matrix.indices
     is_free = (program.lower < program.upper)[column]
-    first, last = spans_of(row[is_free], plant.cell_of[column[is_free]], rows)
-    life = spans_of(column, last[row], columns)[1] - spans_of(column, first[row], columns)[0]
-    counts = np.bincount(column[is_free], minlength=columns)
+    last = spans_of(row[is_free], plant.cell_of[column[is_free]], rows)[1]
+    own, stretch = column[is_free], _stretch(row[is_free], plant.cell_of[column[is_free]])
+    life, total = spans_of(own, stretch, columns)[1], np.bincount(own, stretch, columns)
     # An integer must be read in most cells. The rows of a long least run are many, but near it.
     readings = np.unique((column * np.int64(cells) + last[row])[program.is_integer[column]])
     is_everywhere = 4 * np.bincount(readings // cells, minlength=columns) >= 3 * cells
     is_candidate = (2 * life >= cells - 1) & (~program.is_integer | is_everywhere)
     is_candidate[plant.places] = False
-    score = np.where(is_candidate, life * counts, 0)
+    score = np.where(is_candidate, total, 0)
     if not score.any():
         return None
 
@@ -63,6 +63,25 @@ def scalar_of(plant: Plant) -> Scalar | None:
     latest = spans_of(row[is_other], plant.cell_of[column[is_other]], rows)[1]
     relaxed = plant._replace(program=split, cell_of=np.append(plant.cell_of, latest[row[own]]))
     return Scalar(relaxed, chosen, row[own], matrix.data[own])
+
+
+def _stretch(row: Ints, cell: Ints) -> Ints:
+    """By how many cells each entry lies outside the other entries of its row."""
+    order = np.lexsort((cell, row))
+    steps = np.diff(cell[order], prepend=0, append=0)
+    is_border = np.diff(row[order], prepend=-1, append=-1) != 0
+    steps[is_border] = 0
+    stretch = np.empty(len(row), np.int64)
+    stretch[order] = steps[1:] * is_border[:-1] + steps[:-1] * is_border[1:]
+    return stretch
+
+
+def lasting_columns(plant: Plant) -> Bools:
+    """The continuous columns that some row reads more than one cell away from their own."""
+    matrix, cell_of = plant.program.matrix, plant.cell_of
+    row, column = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices
+    is_far = _stretch(row, cell_of[column]) > 1
+    return (np.bincount(column[is_far], minlength=len(cell_of)) > 0) & ~plant.program.is_integer
 
 
 def in_terms_of(plant: Plant, scalar: int) -> Plant | None:
