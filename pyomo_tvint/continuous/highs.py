@@ -252,6 +252,8 @@ class Highs:
         if self._is_refused or not self._is_mixed:
             return self.solve()
         costs, work = self._costs, 0.0
+        if start is not None and not np.isfinite(start).all():
+            start = None  # HiGHS takes NaN for feasible, and would call it optimal
         primal = None if start is None else costs.settled(start / self._column)
         if primal is not None and costs.fit(primal):
             self._send_costs()

@@ -243,9 +243,9 @@ def _whole_model(
 
 
 def _without_blocks(model: LinearModel, settings: Settings, chosen: Options) -> Comparison:
-    for tee in [], chosen.tee:  # the first time may compile
+    for log in Log([]), Log(chosen.tee, model.sign):  # the first time may compile
         clock = Clock(chosen.time_limit)
-        found = solve_linear(model, settings, clock, Log(tee, model.sign))
+        found = solve_linear(model, settings, clock, log)
         if found.J is None or found.bound is None or found.history[-1].move != "recursion":
             raise ModelError(f"compare needs a model that the recursion solves. {found.message}")
         ours = WholeSolve(found.J, found.bound, clock.elapsed)
