@@ -22,6 +22,7 @@ nav:
   - Starts, stops and cycles: starts.md
   - Tables and curves: tables.md
   - Linear plants: recursion.md
+  - Nonlinear plants: nonlinear.md
   - Convex models: convex.md
   - Options and results: options.md
   - Troubleshooting: troubleshooting.md

@@ -118,6 +118,7 @@ EXPECTED = {
     "signal_reconstruction": r"J = 4\.5[23]\d+e-03",
     "solph_plant": r"J = \d+\.\d+, with \d+ starts",
     "van_der_pol": r"J = 1\.29",
+    "water_network": r"J = 216\.\d+\nlarge",
 }
 SHORTER = {"dp_against_milp": ["64"], "heat_pump": ["1"]}
 

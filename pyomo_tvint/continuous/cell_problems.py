@@ -54,7 +54,6 @@ class CellProblems(NamedTuple):
     """
 
     model: Transcription
-    series: Ints
     columns: Ints
     member: Ints
     levels: Floats
@@ -92,7 +91,7 @@ class CellProblems(NamedTuple):
             return None
         most = np.arange(max(map(len, levels)))
         table = np.hstack([own[np.minimum(most, len(own) - 1)] for own in levels], dtype=float)
-        return cls(model, roles.series, columns, member, table, of_row, of_column)
+        return cls(model, columns, member, table, of_row, of_column)
 
     @property
     def parts(self) -> int:
@@ -121,29 +120,6 @@ class CellProblems(NamedTuple):
             penalties = np.bincount(self.part_of_row[is_own], fines, self.parts).astype(float)
             responses.append(Response(found, penalties))
         return responses
-
-    def by_mode(self, responses: list[Response], modes: Floats) -> tuple[Ints, Floats, Floats]:
-        """With all controls as one: each cell's columns, their values in each mode, and its fine.
-
-        A cell with fewer columns than the others repeats its first.
-        """
-        owned = np.flatnonzero(self.part_of_column >= 0)
-        owned = owned[np.argsort(self.part_of_column[owned], kind="stable")]
-        cell = self.part_of_column[owned]
-        rank = np.arange(len(owned)) - np.searchsorted(cell, cell)
-        places = np.repeat(owned[rank == 0, None], rank.max() + 1, axis=1)
-        places[cell, rank] = owned
-        chosen = [
-            responses[k] for k in np.abs(modes[:, None] - self.levels).sum(axis=2).argmin(axis=1)
-        ]
-        values = np.stack([response.primal[places] for response in chosen], axis=1)
-        return places, values, np.column_stack([response.penalties for response in chosen])
-
-    def states(self) -> list[Ints]:
-        """The held columns that the parts' rows read, by series."""
-        read = np.unique(self.model.pattern[:-1][self.part_of_row >= 0].indices)
-        read = read[(self.part_of_column[read] < 0) & (self.series[read] >= 0)]
-        return [read[self.series[read] == each] for each in np.unique(self.series[read])]
 
     @property
     def is_joint(self) -> bool:

@@ -262,9 +262,7 @@ class Transcription:
     def _differentiated(self, jacobian: sparse.csr_matrix, primal: Floats) -> sparse.csr_matrix:
         code, starts, _ = self.tape
         places = jacobian.indptr.astype(np.int64), jacobian.indices.astype(np.int64)
-        _differentiate_rows(
-            code, starts, self.slots_at(primal), *places, jacobian.data, self.handle
-        )
+        differentiate_rows(code, starts, self.slots_at(primal), *places, jacobian.data, self.handle)
         return jacobian
 
     def require_finite(self, rows: Ints) -> None:
@@ -277,7 +275,7 @@ class Transcription:
 
 
 @kernel
-def _differentiate_rows(
+def differentiate_rows(
     code: Ints,
     starts: Ints,
     slots: Floats,

@@ -86,6 +86,27 @@ class ValueFunction(Model):
         self._known.clear()
         self._responses.clear()
 
+    def adopt(self, primal: Floats) -> None:
+        """Optimize from a point that a search has found, and keep the point if it is better.
+
+        IPOPT can fail on a kink, or leave the valley of a model that is not convex.
+        """
+        values = primal[self._columns]
+        found = self._optimum(primal, self._stiffness, None)
+        rivals = [self._judged(values, found)]
+        if found.primal is not None:
+            padded = np.pad(primal, (0, len(found.primal) - len(primal)))
+            rivals.append(
+                self._judged(values, found._replace(ending=Ending.OPTIMAL, primal=padded))
+            )
+        if known := self._known.pop(values.tobytes(), None):
+            rivals.append(known)
+        best = min(
+            rivals, key=lambda rival: (not rival.smooth < np.inf, rival.penalty, rival.smooth)
+        )
+        self._responses.pop(values.tobytes(), None)
+        _recalled(self._known, values, lambda _: best)
+
     def evaluate(self, batch: Floats) -> tuple[Floats, Floats]:
         found = [self._evaluation(values) for values in batch]
         penalties = np.array([evaluation.penalty for evaluation in found])
@@ -134,17 +155,25 @@ class ValueFunction(Model):
 
     def _solve(self, values: Floats, stiffness: float) -> _Evaluation:
         model = self._model
-        if self._solver is None:
-            self._solver = (LpOptimizer if model.is_linear else NlpOptimizer)(model, self._clock)
         solved = [known for known in self._known.values() if known.smooth < np.inf]
         near = min(solved, key=lambda known: np.abs(known.values - values).sum(), default=None)
         start = None if near is None else near.optimum.primal
         guess = (self._guess if start is None else start[: len(model.lower)]).copy()
         guess[self._columns] = values
-        found = self._solver.solve(guess, stiffness, near and near.optimum)
+        return self._judged(values, self._optimum(guess, stiffness, near and near.optimum))
+
+    def _optimum(self, guess: Floats, stiffness: float, near: Optimum | None) -> Optimum:
+        if self._solver is None:
+            kind = LpOptimizer if self._model.is_linear else NlpOptimizer
+            self._solver = kind(self._model, self._clock)
+        found = self._solver.solve(guess, stiffness, near)
         self._solves += 1
         self.spent += found.work
         self.work += (found.work - self.work) / min(self._solves, _REMEMBERED)
+        return found
+
+    def _judged(self, values: Floats, found: Optimum) -> _Evaluation:
+        model = self._model
         if found.ending is not Ending.OPTIMAL or found.primal is None:
             return _Evaluation(values, found, np.inf, 0.0)
         rows = model.rows_at(self._settled(found.primal))

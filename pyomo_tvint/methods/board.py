@@ -35,6 +35,9 @@ class Board(NamedTuple):
         a schedule has shown to be false.
     relaxed
         The value of the continuous relaxation.
+    is_best_on_grid
+        Whether Bellman's recursion has compared all schedules of the plant, or of each unit, as
+        finely as its grid allows.
     detail
         Why there is no feasible iterate, if that is known.
     is_explored
@@ -48,6 +51,7 @@ class Board(NamedTuple):
     bound: float = -math.inf
     refuted: float = -math.inf
     relaxed: float | None = None
+    is_best_on_grid: bool = False
     detail: str = ""
     is_explored: bool = False
 

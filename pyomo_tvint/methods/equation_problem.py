@@ -1,11 +1,14 @@
 """A problem whose equations are known, and not only its F."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..continuous.transcription import Transcription
 from ..continuous.value_function import ValueFunction
+from ..problem.column_times import ColumnTimes
 from ..problem.control import Control
 from ..problem.grid import Grid
 from ..problem.iterate import Iterate
@@ -31,10 +34,20 @@ class EquationProblem(Problem):
         whole: Transcription,
         causal: Simulator,
         constant: float,
+        find_times: Callable[[], ColumnTimes],
     ) -> None:
         super().__init__(model, controls, grid, constant)
-        self.whole, self.causal = whole, causal
+        self.whole, self.causal, self._find_times = whole, causal, find_times
         self.places: Ints = causal.controls - 1  # the column of each of the values
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker has no Pyomo model to find the `times` in."""
+        times = None if self.whole.is_linear else self.times
+        return vars(self) | {"_find_times": None, "times": times}
+
+    @cached_property
+    def times(self) -> ColumnTimes:
+        return self._find_times()
 
     @property
     def is_alone(self) -> bool:

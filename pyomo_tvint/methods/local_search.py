@@ -7,7 +7,7 @@ import numpy as np
 from ..problem.iterate import Iterate
 from .board import beats, is_notable
 from .merit import BARRIER, OBJECTIVE, Merit
-from .method import HAS_DECISIONS, NO_START, ONCE, PLAIN, STEPS_SUFFICE, Method
+from .method import HAS_DECISIONS, NO_START, ON_GRID, ONCE, PLAIN, STEPS_SUFFICE, Method
 from .optimality import examine
 from .polishing.annealing import anneal, is_affordable
 from .polishing.polish import ROUGH_EVALUATIONS, loss_to_the_grid, polish
@@ -21,6 +21,7 @@ _LINEAR_SHARE, _NLP_SHARE, _SIMULATION_SHARE = 0.03, 2 / 3, 1 / 3
 _TRIALS_PER_SWITCH = 12  # about what the optimality report takes
 _PROBE_SHARE = 1 / 16  # of the work so far, so that a model with one optimum hardly pays for it
 _RESTARTS = 4  # in a row without a gain, once one has gained
+_QUICK_CHECK = 2.5e9  # the most work for a check that is unlikely to find anything
 _FEW_CELLS = 64  # on so few, a schedule without a switch says nothing about the loss to the grid
 _FINE_LOSS = 1e-3  # of J; where whole cells lose less, no search gains much over the steps
 
@@ -79,6 +80,15 @@ class Polishing(Method):
         is_new = board.has_improved_on(board.stationary) and board.has_improved_on(self._left_at)
         return None if is_new else _NOTHING_NEW
 
+    def defers(self) -> str | None:
+        is_spare = self.run.has_decisions and self.run.board.is_best_on_grid
+        return ON_GRID if is_spare and self._work() > _QUICK_CHECK else None
+
+    def _work(self) -> float:
+        """Of one look at the moves around each switch."""
+        switches = int(np.count_nonzero(np.diff(self.run.best.schedule, axis=0)))
+        return _TRIALS_PER_SWITCH * switches * self.run.evaluation_work
+
     def _merit(self) -> Merit:
         return self.run.exact_penalty if self.run.has_decisions else BARRIER
 
@@ -119,9 +129,8 @@ class FinalCheck(Polishing):
     def call(self, gap: float) -> None:
         run, best = self.run, self.run.best
         edges: list[object] = list(range(run.problem.grid.cells + 1))
-        trials = _TRIALS_PER_SWITCH * np.count_nonzero(np.diff(best.schedule, axis=0))
         try:
-            if run.has_decisions or trials * run.evaluation_work < run.meter.stall_limit:
+            if run.has_decisions or self._work() < run.meter.stall_limit:
                 while examine(run, best, edges).failures and beats(run.best, best):
                     best = run.accept(run.best, "switching times")
                 run.post(stationary=best)

@@ -16,6 +16,7 @@ PLAIN = "the options ask for the published steps alone"
 NOT_LINEAR = "the model is not linear"
 NO_EQUATIONS = "the model is known only as a function"
 HAS_DECISIONS = "the model has continuous decisions"
+ON_GRID = "the recursion on a grid has compared all schedules"
 STEPS_SUFFICE = "no constraint binds, and the steps do well on this model"
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
@@ -401,15 +401,6 @@ class Instance:
                 reduction.roles,
                 self._has_switched_equations,
             )
-        if cells is not None and cells.is_joint:
-            given = np.flatnonzero(cells.part_of_column[whole.controls :] >= 0)
-            settled = np.flatnonzero(cells.part_of_row >= 0)
-            dependent = self.reduction.dependent
-            reduction = self.equations.kept.get_or_build(
-                ("cells", index, dependent),
-                lambda: Reduction(self.equations, (), given, settled, dependent).causal,
-            )
-            causal = ReducedModel(reduction, self.data, self.leeway, True).simulator(index, leaves)
         model: Model = simulator
         if self.has_decisions:
             model = ValueFunction(whole, columns, cells, self.equations.secants[index], causal)
@@ -417,9 +408,8 @@ class Instance:
         others = sum(
             c.switching_cost(path) for port, (c, path) in pairs if port not in timeline.ports
         )
-        return EquationProblem(
-            model, controls, Grid.from_edges(timeline.edges), whole, causal, others
-        )
+        grid, times = Grid.from_edges(timeline.edges), partial(self.reduction.column_times, index)
+        return EquationProblem(model, controls, grid, whole, causal, others, times)
 
 
 def _probe(simulator: Simulator) -> Simulator:

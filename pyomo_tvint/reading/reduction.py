@@ -8,13 +8,14 @@ from pyomo.dae import DerivativeVar
 from scipy import sparse
 
 from ..continuous.cell_problems import Roles
+from ..modelling.cells import cells_of
+from ..problem.column_times import ColumnTimes
 from ..runtime.compiled import Bools, Ints
 from ..simulation import structure
 from ..simulation.program import GENERAL, KIND, PREDECESSOR, UNKNOWN, assemble
 from ..tape.level_costs import SecantCosts
 from .equations import Equations
 
-_NONE = np.zeros(0, np.int64)
 _MOST_TEARS = 16  # one for each cyclic state or terminal equality
 
 
@@ -22,38 +23,27 @@ class Reduction:
     """The rows in `ordering` determine the states, and the `free` variables have no equation.
 
     The `side` rows are the rest: inequalities, equalities that no variable is left for, and the
-    `torn` ones, which are kept from determining any. The `given` variables and the `settled` rows
-    are those of the cell problems; they count as controls, and are left out. The `dependent`
-    rows are side rows too: with today's data they follow from the others, or contradict them.
+    `torn` ones, which are kept from determining any. The `dependent` rows are side rows too: with
+    today's data they follow from the others, or contradict them.
     """
 
     def __init__(
-        self,
-        equations: Equations,
-        torn: tuple[int, ...] = (),
-        given: Ints = _NONE,
-        settled: Ints = _NONE,
-        dependent: tuple[int, ...] = (),
+        self, equations: Equations, torn: tuple[int, ...] = (), dependent: tuple[int, ...] = ()
     ) -> None:
         self.dependent = dependent
-        self.equations, self.torn, self._given, self._settled = equations, torn, given, settled
+        self.equations, self.torn = equations, torn
         layout, incidence = equations.layout, equations.incidence
-        if len(given):
-            incidence = incidence @ sparse.diags(
-                _mask(given, len(layout.variables)) == 0, dtype=bool
-            )
-            incidence.eliminate_zeros()
         has_unknown = np.diff(incidence.indptr) > 0
         equalities = np.setdiff1d(
             np.flatnonzero(equations.is_equality & has_unknown),
-            np.append(settled, torn + dependent).astype(int),
+            np.array(torn + dependent, int),
             True,
         )
         matched, columns = structure.match(
             incidence[equalities], lambda: (self.row_order(equalities), self._column_order())
         )
         self.ordering = structure.order_blocks(incidence, equalities[matched], columns)
-        self.outputs = _complement(np.append(self.ordering.rows, settled), len(has_unknown))
+        self.outputs = _complement(self.ordering.rows, len(has_unknown))
         self.side = self.outputs[:-1]
         self.surplus = np.intersect1d(self.side, equalities)
         self.free = _complement(columns, len(layout.variables))
@@ -64,7 +54,7 @@ class Reduction:
         )
         self.implicit_rows = self.ordering.rows[implicit]
         self._link_predecessors()
-        self._classify_side_rows(np.diff(equations.incidence.indptr) > 0)
+        self._classify_side_rows(has_unknown)
         self.secants = [
             SecantCosts(self.program.code, self.slots, layout.size, timeline.slots)
             for timeline in layout.timelines
@@ -84,11 +74,7 @@ class Reduction:
             if times[places].max() - max(times[places].min(), timed.min()) > np.ptp(timed) / 2:
                 rows = self.ordering.rows[places]
                 torn += (int(rows[self.row_order(rows)[-1]]),)
-        return (
-            self
-            if torn == self.torn
-            else Reduction(self.equations, torn, self._given, self._settled, self.dependent).causal
-        )
+        return self if torn == self.torn else Reduction(self.equations, torn, self.dependent).causal
 
     @cached_property
     def roles(self) -> Roles:
@@ -105,6 +91,25 @@ class Reduction:
         controls = self.equations.layout.controls.stop - 1, 0
         return Roles(
             np.pad(series, controls, constant_values=-1), np.pad(is_state, controls), is_linking
+        )
+
+    def column_times(self, index: int) -> ColumnTimes:
+        """For the cells of one timeline. Each component of a control is a series of its own."""
+        equations, layout = self.equations, self.equations.layout
+        timeline, series, is_carried = layout.timelines[index], self._series[0], self._is_carried
+        time = equations.survey.ports[timeline.ports[0]].time
+        order_of = dict(zip(time, equations.locate.orders(time), strict=True))
+        starts = np.array([order_of[label] for label in cells_of(time).starts])
+        numbers: dict[Any, int] = {}
+        places = zip(equations.locations, is_carried.tolist(), strict=False)
+        names = ((*(name for name, _ in place.series), role) for place, role in places)
+        family = np.array([numbers.setdefault(name, len(numbers)) for name in names], int)
+        controls = layout.controls.stop - 1, 0
+        order, series = np.pad(self._times[: len(series)], controls), np.pad(series, controls)
+        order[timeline.slots - 1] = starts[:, None]
+        series[timeline.slots - 1] = series.max() + 1 + np.arange(timeline.slots.shape[1])
+        return ColumnTimes(
+            order, starts, series, np.pad(family, controls), np.pad(is_carried, controls)
         )
 
     @cached_property
@@ -220,7 +225,6 @@ class Reduction:
         rows, slots = self.equations.tape.uses(layout.controls.start, layout.controls.stop)
         reads_control = np.zeros(len(has_unknown), bool)
         reads_control[rows] = True
-        reads_control |= self.equations.incidence @ _mask(self._given, len(layout.variables))
         self.is_steered = np.zeros(len(layout.variables), bool)
         self.is_steered[ordering.columns] = structure.reachable(
             ordering.needs.T, reads_control[ordering.rows]

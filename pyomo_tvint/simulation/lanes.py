@@ -24,7 +24,6 @@ def advance(
     states: Floats,
     parents: Ints,
     levels: Floats,
-    feedback: Floats,
     modes: Ints,
     multipliers: Floats,
     following: Floats,
@@ -32,8 +31,7 @@ def advance(
 ) -> None:
     """Extend the column ``parents[k]`` of `states` by the mode ``modes[k]``.
 
-    `levels` has what each mode puts into the controls: in each cell, or once for all. Unless
-    `feedback` is empty, its product with the state is added.
+    `levels` has what each mode puts into the controls: in each cell, or once for all.
 
     Column k of `following` gets the new state. That of `added` gets the cost, the violation (inf
     after a divergence), and the product of the constraints with their `multipliers`.
@@ -61,11 +59,6 @@ def advance(
             row, used = row_for(stages, registers, stages.controls[cell, index], used, 0)
             for lane in range(lanes):
                 rows[row, lane] = here[np.uint64(modes[first + lane]), index]
-            for axis in range(incoming if len(feedback) else 0):
-                for lane in range(lanes):
-                    rows[row, lane] += (
-                        feedback[cell, modes[first + lane], index, axis] * rows[axis, lane]
-                    )
 
         for index in range(begin[CODE], end[CODE]):
             if implicit is not None and stages.blocks[index] != NO_BLOCK:

@@ -71,6 +71,9 @@ def apply(
         sign = 1.0 if opcode == op.COPY else -1.0
         for lane in range(lanes):
             rows[out, lane] = sign * rows[a, lane]
+    elif opcode == op.ABS:
+        for lane in range(lanes):
+            rows[out, lane] = abs(rows[a, lane])
     elif opcode == op.SQRT:
         for lane in range(lanes):
             rows[out, lane] = math.sqrt(rows[a, lane])

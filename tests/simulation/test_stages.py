@@ -52,9 +52,9 @@ def test_the_stages_add_up_to_the_whole_model(scheme, build):
     states, following = np.zeros((2, stages.widest_state, count))
     added, sums = np.zeros((2, 3, count))
     machine = stages, implicit, Registers.of(stages)
-    no_feedback, no_multipliers = np.zeros((0, 0, 0, 0)), np.zeros(len(stages.prices))
+    no_multipliers = np.zeros(len(stages.prices))
     for cell in range(12):
-        given = states, np.arange(count), levels, no_feedback, modes[cell], no_multipliers
+        given = states, np.arange(count), levels, modes[cell], no_multipliers
         advance(*machine, cell, *given, following, added)
         states, following, sums = following, states, sums + added
     assert sums[COST] - sums[COST, 0] == pytest.approx(smooth - smooth[0], abs=1e-8)

@@ -14,21 +14,25 @@ from ..board import is_notable
 from ..method import PLAIN, Declined, Method
 from ..run import Run
 from ..settings import FAIR_GAP, GOOD_GAP
-from ..structure.fleet import SHARED
+from ..structure.fleet import SHARED, Fleet
 from ..structure.stages import Infeasible, Unsuited
 from ..through_time.slacks import Slacks, slacks_of
 from .beam_pricing import BeamPricing, courses_of
 from .columns import Columns
 from .diving import Diver
 from .exact_pricing import ExactPricing
+from .grid_pricing import GridPricing
 from .master import Column
 from .pricing import Pricing
+from .turns import Turns
 
 # Two divers, whatever the cores. They fix these shares of the fractional units in each step.
 _FIXED_SHARES = 0.15, 0.25
 _FREED_SHARE = 0.4  # of the units, for the next dive: enough to reach into every crowded cell
 _LEAST_WORK, _MOST_ROUNDS = 1e9, 4  # of one call; about one dive in three gains
 _PENALTY = 0.1  # times the model's, since the duals of shared rows gather no later cells
+
+_Priced = tuple[Pricing, LinearProgram, Fleet]  # with the master's program and its units
 
 
 class Decomposition(Method):
@@ -65,7 +69,7 @@ class Decomposition(Method):
             self._dives = self._dives or _Dives(self.run, self._pricing())
             return self._dives.go_on()
 
-    def _pricing(self) -> tuple[Pricing, LinearProgram]:
+    def _pricing(self) -> _Priced:
         run, problem, fleet = self.run, self.run.equations, self.run.fleet
         assert fleet is not None
         if run.is_linear:
@@ -79,8 +83,15 @@ class Decomposition(Method):
             except Unsuited:
                 pass
             else:
-                return pricing, LinearProgram.of(problem.whole)
+                return pricing, LinearProgram.of(problem.whole), fleet
         slacks = slacks_of(problem, fleet.unit_of_column != SHARED)
+        if slacks.leaves_decisions and not run.is_linear:
+            is_known = run.best.objective < np.inf
+            reference = problem.primal(run.best) if is_known else problem.whole.guess
+            with np.errstate(all="ignore"):
+                on_grid = GridPricing(problem, fleet, reference)
+            run.charge(on_grid.setup_work)
+            return on_grid, on_grid.linear, on_grid.fleet
         if slacks.leaves_decisions:
             raise Declined("neither the recursion nor a beam can make the units' decisions")
         return _beam_pricing(run, slacks, problem.whole.guess)
@@ -130,7 +141,7 @@ def _relaxed(run: Run) -> Floats | None:
     return highs.solve().primal
 
 
-def _beam_pricing(run: Run, slacks: Slacks, reference: Floats) -> tuple[Pricing, LinearProgram]:
+def _beam_pricing(run: Run, slacks: Slacks, reference: Floats) -> _Priced:
     problem, fleet, whole = run.equations, run.fleet, run.equations.whole
     assert fleet is not None
     reference[slacks.columns] = whole.lower[slacks.columns]
@@ -138,15 +149,15 @@ def _beam_pricing(run: Run, slacks: Slacks, reference: Floats) -> tuple[Pricing,
     courses = courses_of(problem, fleet, slacks, reference)
     if courses is None:
         raise Declined("some unit has no stages in time")
-    return BeamPricing(problem, fleet, linear, courses, reference, _PENALTY * whole.prices), linear
+    pricing = BeamPricing(problem, fleet, linear, courses, reference, _PENALTY * whole.prices)
+    return pricing, linear, fleet
 
 
 class _Dives:
     """Solves the master, and then dives, frees some units of the best dive, and dives again."""
 
-    def __init__(self, run: Run, priced: tuple[Pricing, LinearProgram]) -> None:
-        (pricing, linear), fleet, enter = priced, run.fleet, run.resources.enter_context
-        assert fleet is not None
+    def __init__(self, run: Run, priced: _Priced) -> None:
+        (pricing, linear, fleet), enter = priced, run.resources.enter_context
         here = enter(mapping_on(run.settings.threads))
         price: Mapper = partial(here, partial(pricing.job, clock=run.clock))
         if run.executor is not None:
@@ -159,7 +170,12 @@ class _Dives:
         if run.is_linear:
             _prove(run, root)
         self._run, self._root_value = run, root.master.value
-        self._divers = [Diver(run.equations, fleet, root, share) for share in _FIXED_SHARES]
+        self._divers: list[Diver] | list[Turns]
+        if isinstance(pricing, GridPricing) and SHARED not in fleet.unit_of_column:
+            seeds = run.random.integers(2**32, size=len(_FIXED_SHARES)).tolist()
+            self._divers = [Turns(fleet, root, pricing, run.clock, seed) for seed in seeds]
+        else:
+            self._divers = [Diver(run.equations, fleet, root, share) for share in _FIXED_SHARES]
         # An executor takes one list of tasks at a time.
         self._map = enter(mapping_on(run.settings.threads if run.executor is None else 1))
         self._is_freed = np.ones((len(self._divers), len(fleet.members)), bool)
@@ -178,6 +194,8 @@ class _Dives:
             self.has_paid = is_notable(run.best, before)
             if self.has_paid or run.meter.spent - began > _LEAST_WORK or run.board.bound == np.inf:
                 break
+        if is_feasible and isinstance(self._divers[0], Turns):
+            run.post(is_best_on_grid=True)
         if run.best.violation:  # the other methods, or the report, can start from a near miss
             self._divers[0].adopt(self._kept)
             run.offer(run.evaluate_repaired(self._divers[0].schedule()), "decomposition")
@@ -186,7 +204,7 @@ class _Dives:
     def _dive(self) -> bool:
         run, divers, is_feasible = self._run, self._divers, False
         before = sum(diver.work for diver in divers)
-        if not all(list(self._map(Diver.dive, divers, self._is_freed))):
+        if not all(list(self._map(type(divers[0]).dive, divers, self._is_freed))):
             raise Declined("HiGHS fails on the master")
         run.charge(sum(diver.work for diver in divers) - before)
         for diver in divers:

@@ -24,11 +24,11 @@ class Diver:
     def __init__(self, problem: EquationProblem, fleet: Fleet, root: Columns, share: float) -> None:
         self._problem, self._fleet, self._share = problem, fleet, share
         self._columns = columns = root.fork()
-        self._master, whole = columns.master, problem.whole
+        self._master, linear = columns.master, columns.linear
         self._fixed = np.full(len(fleet.members), -1)
-        shared = columns.linear.matrix[self._master.rows]
+        shared = linear.matrix[self._master.rows]
         entries = sparse.vstack([shared, -shared], "coo")
-        ends = np.where(entries.data > 0, whole.lower[entries.col], whole.upper[entries.col])
+        ends = np.where(entries.data > 0, linear.lower[entries.col], linear.upper[entries.col])
         places = fleet.unit_of_column[entries.col], entries.row
         # The least that each unit, and last the shared columns, can put on each side of a row.
         self._least = np.zeros((len(fleet.members) + 1, entries.shape[0]))

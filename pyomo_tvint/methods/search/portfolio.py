@@ -13,6 +13,7 @@ from ..neighbourhoods.branching import BranchAndBound, LinearRelaxation, Proof
 from ..neighbourhoods.diving import Diving
 from ..neighbourhoods.linearized import Linearization
 from ..neighbourhoods.search import Neighbourhoods
+from ..on_grid.search import GridRecursion
 from ..relaxation.relax_and_round import RelaxAndRound
 from ..run import Run
 from ..through_time.search import BeamSearch
@@ -26,6 +27,7 @@ def portfolio(run: Run) -> Portfolio:
         Diving(run),
         Decomposition(run),
         Descent(run),
+        GridRecursion(run),
         Multipliers(run, replaces_relaxation=True),
         RelaxAndRound(run),
         BeamSearch(run),
@@ -33,6 +35,7 @@ def portfolio(run: Run) -> Portfolio:
         Multipliers(run),
         Linearization(run),
         Polishing(run),
+        GridRecursion(run, backs_up=True),
         OuterApproximation(run),
         Annealing(run),
         Restarts(run),

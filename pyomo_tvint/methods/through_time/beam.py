@@ -103,7 +103,6 @@ def _sweep(
             states[0],
             parents[:made],
             course.levels,
-            course.feedback,
             modes,
             course.multipliers,
             states[1],

@@ -105,7 +105,6 @@ def _costates(
             states,
             np.arange(axes + 1),
             values,
-            np.empty((0, 0, 0, 0)),
             modes,
             multipliers,
             following,

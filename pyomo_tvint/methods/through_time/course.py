@@ -20,7 +20,7 @@ class Course(NamedTuple):
 
     Attributes
     ----------
-    levels, feedback, modes
+    levels, modes
         For each mode, the values of the controls as `advance` takes them, and their level indices.
     jump
         The switching costs between modes; the last row is for the first cell.
@@ -39,7 +39,6 @@ class Course(NamedTuple):
 
     stages: Stages
     levels: Floats
-    feedback: Floats
     modes: Ints
     jump: Floats
     rules: Rules
@@ -58,7 +57,6 @@ class Course(NamedTuple):
         return cls(
             stages,
             levels,
-            np.zeros((0, 0, 0, 0)),
             moves.modes,
             jump,
             moves.rules,

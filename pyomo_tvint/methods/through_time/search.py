@@ -17,7 +17,7 @@ from ...simulation.implicit_lanes import Implicit
 from ..board import Reference, is_notable
 from ..groups import Group
 from ..local_search import steps_suffice
-from ..method import NO_EQUATIONS, Declined, Method
+from ..method import NO_EQUATIONS, ON_GRID, Declined, Method
 from ..run import Run
 from .beam import Finishers, run_beam
 from .costates import tethered
@@ -39,16 +39,21 @@ class Tactic(NamedTuple):
     """`share` is that of `run_beam`, and `tether` the weight of `tethered` over the likely gap.
 
     `boost` multiplies the costates: whole levels can make a constraint far dearer than it is in
-    the relaxation.
+    the relaxation. A tactic that is not `guided` ranks the labels by their cost so far.
     """
 
     share: float
     tether: float
     boost: float = 1.0
+    guided: bool = True
 
 
 # From ranking by cost alone to keeping close to the reference trajectory.
 _TACTICS = Tactic(1.0, 0.0), Tactic(0.6, 0.1), Tactic(0.85, 10.0), Tactic(0.6, 100.0)
+# The costates of a poor schedule mislead, and a tracking cost shows a bad label soon enough.
+_UNGUIDED = Tactic(0.15, 0.0, guided=False)
+_WIDEST_UNGUIDED = 24_000
+_LARGE_GAIN = 0.1  # of J; a beam that gains so much shows that the steps have not done well
 
 
 class BeamSearch(Method):
@@ -60,6 +65,8 @@ class BeamSearch(Method):
         super().__init__(run)
         self._work, self._misses = _FIRST_WORK, 0
         self._tactics, self._varied = list(_TACTICS), list[Tactic]()
+        self._has_outdone_steps = False
+        self._unguided_width = 0  # of the next beam, once that tactic has won
         self._reference: Reference | None = None
         self._posted: Reference | None = None
 
@@ -68,17 +75,21 @@ class BeamSearch(Method):
         return slacks_of(self.run.equations)
 
     def share(self) -> float:
-        return 1.0 if self.run.is_binding or self.run.board.candidates else _EASY_SHARE
+        is_hard = self.run.is_binding or self.run.board.candidates or self._has_outdone_steps
+        return 1.0 if is_hard else _EASY_SHARE
 
     def tries(self) -> float:
         """Three are a wider round, a varied one, and a wider one again."""
-        tries = 1 if self.run.is_linear or not self.run.is_binding else 3
+        is_hard = self.run.is_binding or self._has_outdone_steps
+        tries = 3 if is_hard and not self.run.is_linear else 1
         return tries + 4 * bool(self.run.best.violation)  # so many reach the greatest width
 
     def declines(self) -> str | None:
         run = self.run
         if not run.has_equations:
             return NO_EQUATIONS
+        if self._unguided_width > _WIDEST_UNGUIDED:
+            return "the widest beam has run"
         if self._slacks.leaves_decisions:
             return "a beam cannot make the model's continuous decisions"
         if run.board.reference is None and run.best.objective == np.inf:
@@ -87,6 +98,8 @@ class BeamSearch(Method):
 
     def defers(self) -> str | None:
         run = self.run
+        if run.board.is_best_on_grid:
+            return ON_GRID
         if run.fleet and not run.is_plain and not run.best.violation:
             return "the units are too many to take in turn"
         if run.is_binding:
@@ -101,7 +114,11 @@ class BeamSearch(Method):
             is_priced = posted is not None and posted.dual is not None
             self._reference, self._posted = posted if is_priced else _around(run, before), posted
         assert self._reference is not None
+        if self._unguided_width:
+            return self._widen(self._reference)
         varied, tactics = self._varied, self._tactics
+        if len(tactics) == len(_TACTICS) and not run.is_binding and run.board.relaxed is None:
+            tactics = [*tactics, _UNGUIDED]
         work = self._work * len(tactics) / len(varied) if varied else self._work
         with run.meter.limited(np.inf):  # a round is judged as a whole
             results, is_widest, spent = _round(
@@ -110,6 +127,11 @@ class BeamSearch(Method):
         if not results:
             raise Declined("the model has no small state, or no stages in time")
         has_paid, is_feasible = is_notable(run.best, before), run.best.violation == 0
+        self._has_outdone_steps |= before.objective - run.best.objective > _LARGE_GAIN * abs(
+            before.objective
+        )
+        if self._has_outdone_steps and results[0][0] == _UNGUIDED and len(run.groups) == 1:
+            self._unguided_width = _WIDEST_UNGUIDED // _GROWTH**3
         if has_paid or not varied:
             self._tactics = _survivors(run, results)
         self._misses = 0 if has_paid or not (is_feasible or is_widest) else self._misses + 1
@@ -121,6 +143,18 @@ class BeamSearch(Method):
         found = [iterate for _, iterates in results for iterate in iterates]
         if run.equations.causal is not run.problem.model:
             self._reference = _next_reference(run, self._reference, found, self._misses)
+        return any(iterate.violation == 0 for iterate in found)
+
+    def _widen(self, reference: Reference) -> bool:
+        """An unguided beam has nothing to vary but its width."""
+        run, (group,) = self.run, self.run.groups
+        setting = setting_of(run, group, self._slacks, reference)
+        assert setting is not None
+        affordable = int(run.meter.left / setting.label_work)
+        width = min(self._unguided_width, affordable, _widest(run, group, _WIDEST_UNGUIDED))
+        self._unguided_width *= _GROWTH
+        with run.meter.limited(np.inf):
+            (found,) = _beams(run, group, setting, max(width, _NARROWEST), [_UNGUIDED])
         return any(iterate.violation == 0 for iterate in found)
 
 
@@ -187,10 +221,10 @@ def _next_reference(run: Run, reference: Reference, found: list[Iterate], misses
     return Reference(primal, reference.dual)
 
 
-def _widest(run: Run, group: Group) -> int:
+def _widest(run: Run, group: Group, most: int = _WIDEST) -> int:
     cells = run.problem.grid.cells
     fitting = int(run.limits.memory / (2 * _TRAIL_BYTES) / cells)
-    return max(1, min(_WIDEST, fitting, len(group.modes) ** min(20, cells)))
+    return max(1, min(most, fitting, len(group.modes) ** min(20, cells)))
 
 
 def _compete(
@@ -231,6 +265,8 @@ def _beams(
     def propose(tactic: Tactic) -> tuple[list[Ints], float]:
         course = tethered(setting.course, problem.whole.families, tactic.tether * gap)
         course = course._replace(costates=plain + tactic.boost * (course.costates - plain))
+        if not tactic.guided:
+            course = course._replace(costates=0 * plain, importance=np.ones(len(plain)))
         implicit = setting.implicit and Implicit.of(course.stages, *setting.implicit[:2])
         finishers = run_beam(course, implicit, width, tactic.share, run.clock.check)
         paths = [finishers.path(k) for k in _promising(finishers, problem.causal is problem.model)]

@@ -1,14 +1,13 @@
 """Setting a beam up for some controls, along a reference trajectory.
 
 A beam cannot make continuous decisions. Those of the whole horizon keep the reference's values,
-those of a cell follow a policy, and slacks are paid for. The true model then judges the result.
+and slacks are paid for. The true model then judges the result.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...continuous.value_function import ValueFunction
 from ...runtime.compiled import Floats, Ints
 from ...simulation.implicit_lanes import Implicit
 from ...simulation.stages import cut_into_stages
@@ -17,7 +16,6 @@ from ..groups import Group
 from ..run import Run
 from .costates import costates_of, guided
 from .course import Course
-from .policy import policy_of
 from .slacks import Slacks
 
 
@@ -52,16 +50,6 @@ def setting_of(run: Run, group: Group, slacks: Slacks, reference: Reference) -> 
         modes[None],
         np.where(is_barred, np.inf, 0.0),
     )
-    policy = None
-    if isinstance(problem.model, ValueFunction) and problem.model.cells is not None:
-        if (
-            not problem.model.cells.is_joint
-            or reference.dual is None
-            or len(members) < len(problem.controls)
-        ):
-            return None
-        policy = policy_of(problem.model, primal, reference.dual, modes)
-        places, levels, table = policy.places, policy.values, table + policy.fines
 
     workspace = causal.workspace_at(primal)
     scale = run.scale if causal is problem.model else np.ones(len(slacks.prices))
@@ -83,7 +71,5 @@ def setting_of(run: Run, group: Group, slacks: Slacks, reference: Reference) -> 
             if multipliers.any()
             else course.costates
         )
-    if policy is not None:
-        course = policy.with_feedback(course, primal)
     run.charge(20 * len(workspace.values))
     return Setting(course, implicit, course.work_with(workspace), schedule, plain)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...continuous.value_function import ValueFunction
 from ...runtime.compiled import Bools, Floats, Ints
 from ..equation_problem import EquationProblem
 
@@ -33,12 +32,6 @@ def slacks_of(problem: EquationProblem, among: Bools | None = None) -> Slacks:
     )
     relieves = np.isinf(whole.row_lower[entries.row]) & (entries.data < 0)
     counted = np.ones(len(slopes), bool) if among is None else among[causal.free]
-    if (
-        isinstance(problem.model, ValueFunction)
-        and problem.model.cells
-        and problem.model.cells.is_joint
-    ):
-        counted &= problem.model.cells.part_of_column[causal.free] < 0
     counts = np.bincount(entries.col, minlength=len(slopes))
     is_slack = (
         (slopes > 0) & (counts <= 2) & (np.bincount(entries.col, relieves, len(slopes)) == counts)

@@ -1,0 +1,195 @@
+"""The method for a nonlinear plant with a few states, or with equations that a level switches.
+
+A round is a backward pass on a grid and a beam that it guides. The true model, which may be an NLP
+over the whole horizon, sees only the beam's best schedules. Later rounds have more work, and draw
+the grid and the samples of the decisions closer around the best trajectory.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...continuous.value_function import ValueFunction
+from ...runtime.compiled import Floats
+from ...runtime.status import Stop
+from ...simulation.functions import ArrayFunction
+from ..board import beats, is_notable
+from ..method import NO_EQUATIONS, PLAIN, Declined, Method
+from ..run import Run
+from ..settings import FAIR_GAP
+from .actions import Actions, sampled
+from .cost_to_go import JOINT_AXES, CostToGo, cost_to_go, sides_for
+from .costates import priced
+from .forward import Path, best_paths, best_shares, label_work, overhead
+from .plant import Plant
+from .source import Source
+
+_FIRST_WORK, _GROWTH, _MOST_WORK = 1.5e8, 2.5, 4e9  # of a round's tables; its beam gets as much
+_ZOOMS = 1.0, 0.3, 0.1  # the shares of the states' ranges that the rounds look at in turn
+_LEAST_STRIDES = 2  # to each side of the best trajectory
+_NARROWEST, _WIDEST = 32, 20_000  # labels
+_CANDIDATES = 3  # schedules of a round that an NLP may repair or improve
+_STIFFENING, _SOFTEST = 3, 0.05  # factors of the penalty
+
+
+class GridRecursion(Method):
+    """Each call is one round.
+
+    It comes first where a beam cannot solve the cells, or one table is nearly exact. On other
+    models the relaxation and the beam are faster, and it `backs_up` those.
+    """
+
+    name = "grid recursion"
+
+    def __init__(self, run: Run, backs_up: bool = False) -> None:
+        super().__init__(run)
+        self._backs_up = backs_up
+        self._plant: Plant | None = None
+        self._rounds, self._work, self._stiffness = 0, _FIRST_WORK, 1.0
+        self._too_soft = _SOFTEST
+        self._path: Path | None = None  # the best
+        self._shares: Floats | None = None  # the best decisions along it, for each mode
+        self._gain = 0.0  # by which the true model last improved on a path
+        self._judged: dict[bytes, float] = {}
+
+    @cached_property
+    def _source(self) -> Source:
+        return Source(self.run.equations, self.run.limits.memory)
+
+    def tries(self) -> float:
+        """The more states, the coarser the first grids are."""
+        axes = 1 if self._plant is None else self._plant.cells.axes
+        return 1 + min(axes, JOINT_AXES) + 3 * bool(self.run.best.violation)
+
+    def declines(self) -> str | None:
+        run = self.run
+        if not run.has_equations:
+            return NO_EQUATIONS
+        if run.is_linear:
+            return "the model is linear"
+        if any(isinstance(callback, ArrayFunction) for callback in run.equations.whole.callbacks):
+            return "a functional reads the whole horizon"
+        if run.fleet and not run.best.violation and self._plant is None:
+            return "the units are many, and a schedule is known"
+        if run.is_plain:
+            return PLAIN
+        is_first_choice = run.is_binding and self._source.is_first_choice
+        return "it has another turn" if is_first_choice == self._backs_up else None
+
+    def defers(self) -> str | None:
+        run, best, relaxed = self.run, self.run.best, self.run.board.relaxed
+        if not run.is_binding:
+            return "no constraint binds"
+        if not self._backs_up or best.violation or self._plant is not None:
+            return None
+        if not run.has_decisions or self._source.holds_decisions:
+            return "a feasible schedule is known, and a grid would be slow"
+        is_near = relaxed is not None and best.smooth - relaxed <= FAIR_GAP * abs(best.objective)
+        return "the schedule is nearly as good as the relaxation" if is_near else None
+
+    def call(self, gap: float) -> bool:
+        try:
+            # A round is judged as a whole.
+            with self.run.meter.limited(np.inf), np.errstate(all="ignore"):
+                return self._round()
+        except (Stop, Declined):
+            raise
+        except Exception as error:
+            if not self.run.equations.whole.callbacks:
+                raise
+            raise Declined(f"a callback fails at a trial state: {error}") from None
+
+    def _round(self) -> bool:
+        run, before, plant = self.run, self.run.best, self._source.plant(self._reference())
+        spent = plant.cells.work if plant is self._plant else 0.0
+        self._plant, self._path = plant, self._path if plant is self._plant else None
+        plant = plant._replace(penalty=plant.penalty * self._stiffness)
+        actions = sampled(plant.cells.decisions, self._shares, 0.5 ** (1 + (self._rounds - 1) % 3))
+        guide = self._guide(plant, actions)
+        width = max(self._work, guide.work) / label_work(
+            plant, actions, guide, plant.cells.trial_work
+        )
+        width = int(min(max(width, _NARROWEST), _WIDEST))
+        paths = best_paths(plant, actions, guide, width, _CANDIDATES, run.clock.check)
+        if not paths:
+            raise Declined("no schedule gets through the cells")
+
+        has_freedom = bool(plant.cells.decisions.any()) or self._source.holds_decisions
+        for path in paths if has_freedom or not run.has_decisions else paths[:1]:
+            self._judge(plant, path, has_freedom)
+        known = [paths[0]] if self._path is None else [self._path, paths[0]]
+        self._path = min(known, key=lambda path: (path.violation, path.cost))
+        if not run.best.violation:
+            self._path = self._source.path_of(plant, run.best, self._path)
+        if plant.cells.decisions.any():
+            self._shares = best_shares(plant, actions, guide, self._path)
+
+        # A penalty that is too high keeps the beam away from limits, where the optimum tends to be.
+        if paths[0].violation:
+            self._too_soft, self._stiffness = self._stiffness, _STIFFENING * self._stiffness
+        else:
+            softer = self._stiffness / _STIFFENING
+            self._stiffness = softer if softer > self._too_soft else _STIFFENING * self._stiffness
+        self._rounds += 1
+        if paths[0].violation or not is_notable(run.best, before):
+            self._work = min(_MOST_WORK, _GROWTH * max(self._work, guide.work))
+        run.charge(guide.work + overhead(plant, actions, guide, width) + plant.cells.work - spent)
+        if paths[0].violation or run.best.violation or self._source.holds_decisions:
+            return False
+        # With decisions, a grid of several states is too coarse to spare the local search.
+        if plant.cells.axes == 1 or not plant.cells.decisions.any():
+            run.post(is_best_on_grid=True)
+        return not _is_local(plant)
+
+    def _reference(self) -> Floats:
+        run, posted = self.run, self.run.board.reference
+        if posted is not None and (run.best.violation or self._plant is None):
+            return posted.primal
+        return (
+            run.equations.primal(run.best)
+            if run.best.objective < np.inf
+            else self._source.reference
+        )
+
+    def _guide(self, plant: Plant, actions: Actions) -> CostToGo:
+        run, box, path, prices = self.run, plant.box, self._path, None
+        centre = (box.low + box.high) / 2
+        is_on_best = _is_local(plant) and path is not None and path.violation == 0
+        if path is not None:
+            zooms, centre = _ZOOMS[is_on_best:], path.states
+            if (zoom := zooms[self._rounds % len(zooms)]) < 1:
+                reach = zoom * (box.high - box.low).max(axis=0) / 2
+                box = box.around(centre, np.maximum(reach, _LEAST_STRIDES * plant.stride))
+        elif run.board.reference is not None or not run.best.violation:
+            states = plant.by_edge(plant.cells.states_at(self._source.reference))
+            centre = np.where(np.isnan(states), centre, states)
+        if plant.cells.axes > JOINT_AXES:
+            modes = path.trials.modes if path is not None and is_on_best else None
+            prices, work = priced(plant, actions, box, centre, modes, run.clock)
+            run.charge(work)
+        sides = sides_for(plant, actions, self._work, run.limits.memory)
+        return cost_to_go(plant, actions, box, sides, prices, run.clock.check)
+
+    def _judge(self, plant: Plant, path: Path, has_freedom: bool) -> None:
+        """Evaluate the path's schedule, unless that takes an NLP and is unlikely to gain."""
+        run, schedule = self.run, self._source.group.modes[path.trials.modes]
+        cost, key = self._source.objective(plant, path), schedule.tobytes()
+        if isinstance(model := run.problem.model, ValueFunction):
+            hope = cost - self._gain * (key not in self._judged)
+            if key in self._judged and (path.violation or cost >= self._judged[key]):
+                return
+            is_hopeless = hope >= run.best.objective - model.precision * abs(hope)
+            if not run.best.violation and (is_hopeless or (path.violation and not has_freedom)):
+                return
+            model.adopt(plant.cells.completed(self._source.reference, path.trials))
+        before, iterate = run.best, run.evaluate(schedule)
+        self._judged[key] = cost if iterate.violation else iterate.objective
+        if not (path.violation or iterate.violation):
+            self._gain = cost - iterate.objective
+        if beats(iterate, before):
+            run.accept(iterate, self.name)
+
+
+def _is_local(plant: Plant) -> bool:
+    """Tables of single states miss what a decision can make up for, far from their trajectory."""
+    return plant.cells.axes > JOINT_AXES and bool(plant.cells.decisions.any())

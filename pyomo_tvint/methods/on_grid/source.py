@@ -1,0 +1,111 @@
+"""A problem as the recursion's `Plant`, and the way between its iterates and the plant's paths."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ...problem.iterate import Iterate
+from ...runtime.compiled import Floats
+from ..cell_equations.cells import Cells, Trials
+from ..cell_equations.cutting import Chain, cut_into_cells
+from ..cell_equations.placement import HELD, place
+from ..equation_problem import EquationProblem
+from ..groups import Group
+from ..method import Declined
+from .actions import sampled
+from .cost_to_go import JOINT_AXES
+from .forward import Path
+from .plant import Plant, plant_of
+
+_MOST_COMBINATIONS, _MOST_MODES = 2**14, 1024  # of levels: in all, and that a cell's rows allow
+_BYTES_PER_LINE = 40  # of the tape, in each mode
+
+
+class Source:
+    """All controls act together. `memory` is in bytes."""
+
+    def __init__(self, problem: EquationProblem, memory: float) -> None:
+        self._problem, self._memory = problem, memory
+        self._plant: Plant | None = None
+        self.reference = problem.whole.guess
+
+    @cached_property
+    def _chain(self) -> Chain:
+        problem, whole = self._problem, self._problem.whole
+        is_fixed = whole.lower == whole.upper
+        cell, is_sum = place(whole.pattern[:-1], problem.times, problem.places, is_fixed)
+        return Chain(problem.grid.cells, cell, problem.places, is_sum, np.zeros(0, int))
+
+    @cached_property
+    def group(self) -> Group:
+        problem, lines = self._problem, len(self._problem.whole.tape.code)
+        if math.prod(len(control.levels) for control in problem.controls) <= _MOST_COMBINATIONS:
+            group = Group(problem, range(len(problem.controls)))
+            if 0 < len(group.modes) <= min(_MOST_MODES, self._memory / _BYTES_PER_LINE / lines):
+                return group
+        raise Declined("the controls have too many combinations of levels")
+
+    @cached_property
+    def holds_decisions(self) -> bool:
+        """Whether a decision spans the horizon, and so keeps its value in the `reference`."""
+        whole = self._problem.whole
+        return bool(np.any((self._chain.stage == HELD) & (whole.lower < whole.upper)))
+
+    @cached_property
+    def is_first_choice(self) -> bool:
+        """Whether the levels switch equations or decisions, or there is one state, with bounds."""
+        problem, whole = self._problem, self._problem.whole
+        is_state = problem.times.is_carried
+        is_one_store = len(np.unique(problem.times.series[is_state])) == 1
+        is_one_store &= bool(np.isfinite(whole.upper - whole.lower)[is_state].all())
+        return (
+            problem.has_cell_problems or is_one_store or self._is_network
+        ) and not self.holds_decisions
+
+    @cached_property
+    def _is_network(self) -> bool:
+        """Whether a level turns one of a set of implicit equations into ``flow == 0``."""
+        problem, whole = self._problem, self._problem.whole
+        if len(problem.causal.program.blocks) == 0:
+            return False
+        point = whole.guess + whole.sizes * np.random.default_rng(0).uniform(0.01, 0.02)
+        point, counts = point.clip(whole.lower, whole.upper), []
+        weights = np.where(problem.times.is_carried, 2, 1)  # so that no state counts as a flow
+        weights[: whole.controls] = 0
+        for levels in whole.lower, whole.upper:
+            point[: whole.controls] = levels[: whole.controls]
+            counts.append((whole.jacobian(point)[:-1] != 0) @ weights)
+        is_shut = (np.min(counts, axis=0) == 1) & (np.max(counts, axis=0) > 2)
+        return bool(np.any(is_shut & np.isfinite(whole.row_lower)))
+
+    def plant(self, reference: Floats) -> Plant:
+        """The same as before, unless the held variables have other values. Raises `Declined`."""
+        problem, chain, group = self._problem, self._chain, self.group
+        is_held = chain.stage == HELD
+        if self._plant is not None and np.allclose(reference[is_held], self.reference[is_held]):
+            return self._plant
+        cut = cut_into_cells(problem.whole, problem.times, chain, reference)
+        if cut.outgoing.shape[1] > JOINT_AXES and not (
+            problem.model.is_elastic or self._is_network
+        ):
+            raise Declined("the model has too many states for a grid")
+        levels = problem.values(group.modes)[:, None].repeat(chain.cells, axis=1)
+        is_barred = ~problem.within_bounds(group.members, group.modes)
+        cells, stages = Cells(cut, levels, is_barred, problem.whole.handle), np.arange(chain.cells)
+        actions, states = sampled(cells.decisions), cells.states_at(reference)
+        self._plant = plant_of(cells, stages, group.transitions, actions, states)
+        self.reference = reference
+        return self._plant
+
+    def objective(self, plant: Plant, path: Path) -> float:
+        return float(path.cost + plant.cells.cut.offsets[-1] + self._problem.constant)
+
+    def path_of(self, plant: Plant, iterate: Iterate, near: Path) -> Path:
+        """Of a feasible `iterate`. It knows no running totals, which stay those of `near`."""
+        cells, primal = plant.cells, self._problem.primal(iterate)
+        modes, states = self.group.path(iterate.schedule), plant.by_edge(cells.states_at(primal))
+        states = np.where(np.isnan(states), near.states, states)
+        shares = cells.shares_at(primal, plant.stages, modes, states[:-1].T)
+        cost = iterate.objective - cells.cut.offsets[-1] - self._problem.constant
+        return Path(Trials(plant.stages, modes, states[:-1].T, shares), states, cost, 0.0)
