@@ -19,7 +19,7 @@ NAMES = sorted(module.name for module in pkgutil.iter_modules(__path__))
 TUNED_ON = [
     *("biogas_engines", "building", "chp", "cold_store_cycle", "cold_store_year", "commitment"),
     *("electric_car", "electrolyser", "f8", "fleet", "goddard", "heated_rod", "mill", "pumps_day"),
-    *("supermarket", "tank_valve", "thermal_units", "unstable"),
+    *("supermarket", "tank_valve", "thermal_units", "unstable", "fuller", "gas_station"),
 ]
 REPORTED_ONLY = [name for name in NAMES if name not in TUNED_ON]
 

@@ -45,6 +45,12 @@ def _recalled(memory: dict[bytes, Found], values: Floats, find: Callable[[Floats
     return found
 
 
+def _moved(found: Optimum, primal: Floats) -> Optimum:
+    """A solver's answer with another point, whose elastic variables are zero."""
+    size = len(primal if found.primal is None else found.primal)
+    return found._replace(ending=Ending.OPTIMAL, primal=np.pad(primal, (0, size - len(primal))))
+
+
 class ValueFunction(Model):
     """A `Model` whose one constraint is the elastic penalty.
 
@@ -79,6 +85,7 @@ class ValueFunction(Model):
         self._known: dict[bytes, _Evaluation] = {}
         self._stiffness, self._infeasible, self._solves = 1.0, 0, 0
         self._guess = self._model.guess
+        self._failure: Optimum | None = None
         self._responses: dict[bytes, list[Response]] = {}
 
     def start_from(self, primal: Floats) -> None:
@@ -89,16 +96,16 @@ class ValueFunction(Model):
     def adopt(self, primal: Floats) -> None:
         """Optimize from a point that a search has found, and keep the point if it is better.
 
-        IPOPT can fail on a kink, or leave the valley of a model that is not convex.
+        IPOPT can fail on a kink, or leave the valley of a model that is not convex. Once it has
+        failed, feasible points are taken as they are.
         """
         values = primal[self._columns]
-        found = self._optimum(primal, self._stiffness, None)
-        rivals = [self._judged(values, found)]
-        if found.primal is not None:
-            padded = np.pad(primal, (0, len(found.primal) - len(primal)))
-            rivals.append(
-                self._judged(values, found._replace(ending=Ending.OPTIMAL, primal=padded))
-            )
+        rivals, found = [], self._failure
+        if found is None or self._judged(values, _moved(found, primal)).penalty:
+            found = self._optimum(primal, self._stiffness, None)
+            rivals.append(self._judged(values, found))
+            self._failure = None if found.ending is Ending.OPTIMAL else found
+        rivals.append(self._judged(values, _moved(found, primal)))
         if known := self._known.pop(values.tobytes(), None):
             rivals.append(known)
         best = min(

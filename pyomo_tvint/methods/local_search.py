@@ -63,6 +63,7 @@ class Polishing(Method):
     """Steps and polishing from each new best schedule, within the constraints."""
 
     name = "polishing"
+    _looks = 10  # about how often a call goes over the switches
     _left_at: Iterate | None = None
 
     def share(self) -> float:
@@ -81,8 +82,9 @@ class Polishing(Method):
         return None if is_new else _NOTHING_NEW
 
     def defers(self) -> str | None:
-        is_spare = self.run.has_decisions and self.run.board.is_best_on_grid
-        return ON_GRID if is_spare and self._work() > _QUICK_CHECK else None
+        run = self.run
+        is_spare = run.has_decisions and run.board.is_best_on_grid and run.settings.recursion
+        return ON_GRID if is_spare and self._looks * self._work() > _QUICK_CHECK else None
 
     def _work(self) -> float:
         """Of one look at the moves around each switch."""
@@ -109,6 +111,7 @@ class FinalCheck(Polishing):
     """Takes the moves that `check_optimality` tries, until that report has no fault to find."""
 
     name = "final check"
+    _looks = 1
 
     def good_gap(self) -> float:
         return 0.0

@@ -277,7 +277,10 @@ class Instance:
         if len(self.equations.nonlinear_rows) == 0:
             return False
         lowest, highest = (self._leaves(self._constant(share)) for share in (0, 1))
-        return any(map(self._switches_off, [self.data.slots, lowest, highest]))
+        is_switched_off = any(map(self._switches_off, [self.data.slots, lowest, highest]))
+        return is_switched_off or (
+            len(self.reduction.program.blocks) > 0 and _swaps_equations(self.transcription)
+        )
 
     def _constant(self, share: float) -> list[Ints]:
         """The schedules that keep each control at `share` of the way through its levels."""
@@ -410,6 +413,27 @@ class Instance:
         )
         grid, times = Grid.from_edges(timeline.edges), partial(self.reduction.column_times, index)
         return EquationProblem(model, controls, grid, whole, causal, others, times)
+
+
+def _swaps_equations(whole: Transcription) -> bool:
+    """Whether a level puts ``flow == 0`` in the place of another equation, such as a pump's curve.
+
+    A simulation would follow the root of the level before, which says nothing about this one.
+    """
+    whole = replace(whole, callbacks=[Neutral() for _ in whole.callbacks])
+    point = whole.guess + whole.sizes * np.random.default_rng(0).uniform(
+        0.01, 0.02, len(whole.lower)
+    )
+    jacobians = []
+    for levels in whole.lower, whole.upper:
+        point[: whole.controls] = levels[: whole.controls]
+        jacobians.append(whole.jacobian(point)[:-1, whole.controls :][np.isfinite(whole.row_lower)])
+        jacobians[-1].eliminate_zeros()
+    for one, other in jacobians, jacobians[::-1]:
+        is_shut = (one.getnnz(axis=1) == 1) & (other.getnnz(axis=1) > 1)
+        if (one - other)[is_shut].multiply(one[is_shut] != 0).count_nonzero():
+            return True
+    return False
 
 
 def _probe(simulator: Simulator) -> Simulator:

@@ -181,3 +181,31 @@ def test_a_fleet_with_decisions_is_decomposed():
     m.cost = pyo.Objective(expr=sum(prices[t] * power[t] for t in m.t))
     assert improvements(solve(m), "decomposition") > 0 and worst_violation(m) < 1e-6
     assert pyo.value(m.cost) == pytest.approx(2 * 1.1 * (1 + 2 + 3 + 4), rel=1e-5)
+
+
+def test_a_cycle_with_a_free_period_comes_near_the_optimum():
+    """A heater keeps a room within a band, which loses heat as the square of its temperature."""
+    cells, m = 10, pyo.ConcreteModel()
+    prices = 2 + np.cos(2 * np.pi * np.arange(cells) / cells)
+    m.t = pyo.RangeSet(0, cells - 1)
+    m.on = TVControl(time=m.t, levels=[0, 1], beta=0.05)
+    m.period, m.room = pyo.Var(bounds=(1, 1.2)), pyo.Var(range(cells + 1), bounds=(1, 2))
+    m.rows = pyo.ConstraintList()
+    for t in m.t:
+        rate = 3 * m.on.u[t] - m.room[t] ** 2
+        m.rows.add(m.room[t + 1] == m.room[t] + m.period / cells * rate)
+    m.rows.add(m.room[cells] == m.room[0])
+    m.cost = pyo.Objective(expr=sum(prices[t] * m.on.u[t] for t in m.t) + m.on.penalty)
+
+    schedules = np.array(list(itertools.product((0, 1), repeat=cells)))
+    steps, room, rooms = np.linspace(1, 1.2, 21)[:, None] / cells, np.ones(len(schedules)), []
+    for on in np.tile(schedules.T, (40, 1)):  # until the cycle has settled
+        rooms.append(room := room + steps * (3 * on - room**2))
+    is_feasible = (np.min(rooms[-cells:], axis=0) >= 1).any(axis=0)
+    costs = schedules @ prices + 0.05 * np.abs(np.diff(schedules)).sum(axis=1)
+    results = solve(m)
+    assert worst_violation(m) < 1e-6
+    assert pyo.value(m.cost) == pytest.approx(costs[is_feasible].min(), rel=0.01)
+    assert [
+        record.calls > 0 for record in results.extra_info.methods if record.name == "cycles"
+    ] == [True]

@@ -25,6 +25,7 @@ from .plant import Plant
 from .source import Source
 
 _FIRST_WORK, _GROWTH, _MOST_WORK = 1.5e8, 2.5, 4e9  # of a round's tables; its beam gets as much
+_FEW_CELLS = 24  # with fewer, the first round has less work
 _ZOOMS = 1.0, 0.3, 0.1  # the shares of the states' ranges that the rounds look at in turn
 _LEAST_STRIDES = 2  # to each side of the best trajectory
 _NARROWEST, _WIDEST = 32, 20_000  # labels
@@ -45,7 +46,8 @@ class GridRecursion(Method):
         super().__init__(run)
         self._backs_up = backs_up
         self._plant: Plant | None = None
-        self._rounds, self._work, self._stiffness = 0, _FIRST_WORK, 1.0
+        self._rounds, self._stiffness = 0, 1.0
+        self._work = _FIRST_WORK * min(1.0, run.problem.grid.cells / _FEW_CELLS)
         self._too_soft = _SOFTEST
         self._path: Path | None = None  # the best
         self._shares: Floats | None = None  # the best decisions along it, for each mode
@@ -81,6 +83,8 @@ class GridRecursion(Method):
         if not run.is_binding:
             return "no constraint binds"
         if not self._backs_up or best.violation or self._plant is not None:
+            return None
+        if run.equations.has_cell_problems:
             return None
         if not run.has_decisions or self._source.holds_decisions:
             return "a feasible schedule is known, and a grid would be slow"

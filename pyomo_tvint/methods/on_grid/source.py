@@ -59,25 +59,7 @@ class Source:
         is_state = problem.times.is_carried
         is_one_store = len(np.unique(problem.times.series[is_state])) == 1
         is_one_store &= bool(np.isfinite(whole.upper - whole.lower)[is_state].all())
-        return (
-            problem.has_cell_problems or is_one_store or self._is_network
-        ) and not self.holds_decisions
-
-    @cached_property
-    def _is_network(self) -> bool:
-        """Whether a level turns one of a set of implicit equations into ``flow == 0``."""
-        problem, whole = self._problem, self._problem.whole
-        if len(problem.causal.program.blocks) == 0:
-            return False
-        point = whole.guess + whole.sizes * np.random.default_rng(0).uniform(0.01, 0.02)
-        point, counts = point.clip(whole.lower, whole.upper), []
-        weights = np.where(problem.times.is_carried, 2, 1)  # so that no state counts as a flow
-        weights[: whole.controls] = 0
-        for levels in whole.lower, whole.upper:
-            point[: whole.controls] = levels[: whole.controls]
-            counts.append((whole.jacobian(point)[:-1] != 0) @ weights)
-        is_shut = (np.min(counts, axis=0) == 1) & (np.max(counts, axis=0) > 2)
-        return bool(np.any(is_shut & np.isfinite(whole.row_lower)))
+        return (problem.has_cell_problems or is_one_store) and not self.holds_decisions
 
     def plant(self, reference: Floats) -> Plant:
         """The same as before, unless the held variables have other values. Raises `Declined`."""
@@ -86,9 +68,7 @@ class Source:
         if self._plant is not None and np.allclose(reference[is_held], self.reference[is_held]):
             return self._plant
         cut = cut_into_cells(problem.whole, problem.times, chain, reference)
-        if cut.outgoing.shape[1] > JOINT_AXES and not (
-            problem.model.is_elastic or self._is_network
-        ):
+        if cut.outgoing.shape[1] > JOINT_AXES and not problem.model.is_elastic:
             raise Declined("the model has too many states for a grid")
         levels = problem.values(group.modes)[:, None].repeat(chain.cells, axis=1)
         is_barred = ~problem.within_bounds(group.members, group.modes)

@@ -16,6 +16,7 @@ from ..neighbourhoods.search import Neighbourhoods
 from ..on_grid.search import GridRecursion
 from ..relaxation.relax_and_round import RelaxAndRound
 from ..run import Run
+from ..through_time.cycles import Cycles
 from ..through_time.search import BeamSearch
 
 Portfolio = list[BaseMethod[Any]]
@@ -31,6 +32,7 @@ def portfolio(run: Run) -> Portfolio:
         Multipliers(run, replaces_relaxation=True),
         RelaxAndRound(run),
         BeamSearch(run),
+        Cycles(run),
         StoreDecomposition(run),
         Multipliers(run),
         Linearization(run),

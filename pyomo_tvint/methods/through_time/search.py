@@ -21,17 +21,17 @@ from ..method import NO_EQUATIONS, ON_GRID, Declined, Method
 from ..run import Run
 from .beam import Finishers, run_beam
 from .costates import tethered
-from .setting import Setting, setting_of
+from .setting import TRAIL_BYTES, Setting, setting_of, widest
+from .shooting import Shooting
 from .slacks import Slacks, slacks_of
 
 _FIRST_WORK, _GROWTH, _MOST_WORK = 2e7, 3, 1.7e9  # of one beam
 _EASY_SHARE = 0.01  # of the budget, where the steps have done well
 _TINY = 24  # cells, on which annealing tries most schedules that matter
-_NARROWEST, _WIDEST = 32, 8000  # labels; with fewer, luck ranks the tactics
+_NARROWEST = 32  # labels; with fewer, luck ranks the tactics
 _SURVIVORS = 2  # tactics; the ranking of narrow beams is too noisy to trust the first alone
 _VARIATIONS, _SPREADS = 8, (1.5, 0.15)  # the spreads are of the logarithms of tether and boost
 _BOOST, _MOST_BOOST = 1.4, 3.0
-_TRAIL_BYTES = 8  # that a beam keeps for each label and cell
 _FINISHERS = 3  # of each kind
 
 
@@ -74,6 +74,10 @@ class BeamSearch(Method):
     def _slacks(self) -> Slacks:
         return slacks_of(self.run.equations)
 
+    @cached_property
+    def _is_cycle(self) -> bool:
+        return Shooting.of(self.run.equations, self._slacks) is not None
+
     def share(self) -> float:
         is_hard = self.run.is_binding or self.run.board.candidates or self._has_outdone_steps
         return 1.0 if is_hard else _EASY_SHARE
@@ -92,6 +96,8 @@ class BeamSearch(Method):
             return "the widest beam has run"
         if self._slacks.leaves_decisions:
             return "a beam cannot make the model's continuous decisions"
+        if self._is_cycle and run.board.relaxed is not None:
+            return "the method for cycles takes its place"
         if run.board.reference is None and run.best.objective == np.inf:
             return "there is no trajectory to search around"
         return None
@@ -151,7 +157,7 @@ class BeamSearch(Method):
         setting = setting_of(run, group, self._slacks, reference)
         assert setting is not None
         affordable = int(run.meter.left / setting.label_work)
-        width = min(self._unguided_width, affordable, _widest(run, group, _WIDEST_UNGUIDED))
+        width = min(self._unguided_width, affordable, widest(run, group, _WIDEST_UNGUIDED))
         self._unguided_width *= _GROWTH
         with run.meter.limited(np.inf):
             (found,) = _beams(run, group, setting, max(width, _NARROWEST), [_UNGUIDED])
@@ -165,10 +171,10 @@ def _round(
     results, is_widest, share, spent = [], work >= _MOST_WORK, 1 / len(run.groups), 0.0
     for group in run.groups:
         if (setting := setting_of(run, group, slacks, reference)) is not None:
-            widest = _widest(run, group)
-            width = min(widest, max(_NARROWEST, round(share * work / setting.label_work)))
+            most = widest(run, group)
+            width = min(most, max(_NARROWEST, round(share * work / setting.label_work)))
             if width * setting.label_work <= 1.1 * share * _MOST_WORK:
-                is_widest, spent = is_widest or width == widest, spent + width * setting.label_work
+                is_widest, spent = is_widest or width == most, spent + width * setting.label_work
                 results += _compete(run, group, setting, width, tactics)
     return sorted((r for r in results if r[1]), key=lambda r: r[1][0].rank), is_widest, spent
 
@@ -219,12 +225,6 @@ def _next_reference(run: Run, reference: Reference, found: list[Iterate], misses
         return Reference(primal, reference.dual if best.dual is None else best.dual)
     primal[problem.places] = reference.primal[problem.places]
     return Reference(primal, reference.dual)
-
-
-def _widest(run: Run, group: Group, most: int = _WIDEST) -> int:
-    cells = run.problem.grid.cells
-    fitting = int(run.limits.memory / (2 * _TRAIL_BYTES) / cells)
-    return max(1, min(most, fitting, len(group.modes) ** min(20, cells)))
 
 
 def _compete(
@@ -280,7 +280,7 @@ def _beams(
         return iterate
 
     run.check()
-    fitting = int(run.limits.memory / _TRAIL_BYTES / problem.grid.cells / width)
+    fitting = int(run.limits.memory / TRAIL_BYTES / problem.grid.cells / width)
     with mapping_on(max(1, min(run.settings.threads or fitting, fitting))) as map_:
         proposed = list(map_(propose, tactics))
     found = [sorted(map(judge, paths), key=lambda iterate: iterate.rank) for paths, _ in proposed]

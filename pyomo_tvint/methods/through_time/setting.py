@@ -18,6 +18,9 @@ from .costates import costates_of, guided
 from .course import Course
 from .slacks import Slacks
 
+TRAIL_BYTES = 8  # that a beam keeps for each label and cell
+_WIDEST = 8000  # labels
+
 
 class Setting(NamedTuple):
     """A course, and the schedule that the other controls keep to.
@@ -73,3 +76,9 @@ def setting_of(run: Run, group: Group, slacks: Slacks, reference: Reference) -> 
         )
     run.charge(20 * len(workspace.values))
     return Setting(course, implicit, course.work_with(workspace), schedule, plain)
+
+
+def widest(run: Run, group: Group, most: int = _WIDEST) -> int:
+    cells = run.problem.grid.cells
+    fitting = int(run.limits.memory / (2 * TRAIL_BYTES) / cells)
+    return max(1, min(most, fitting, len(group.modes) ** min(20, cells)))

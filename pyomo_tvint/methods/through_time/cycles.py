@@ -1,0 +1,109 @@
+"""The method for periodic operation, where the first state and perhaps the period are decisions.
+
+A beam starts from a fixed first state, and pays for ending away from it. Shooting then closes the
+cycle of many of its schedules, and the NLP sees only the best of those.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...continuous.value_function import ValueFunction
+from ..board import Reference, beats
+from ..groups import Group
+from ..method import NO_EQUATIONS, Declined, Method
+from .beam import run_beam
+from .costates import tethered
+from .setting import setting_of, widest
+from .shooting import Shooting, Shot
+from .slacks import Slacks, slacks_of
+
+_WORK = 8e8  # of one beam
+_OTHER_PERIOD = 0.5  # the share of beams that draw the period, since whole cells may suit another
+_OTHER_START = 0.3  # the share that start from any shot of the beam before, and not from its best
+_SHOTS = 80  # of its schedules
+# Each beam draws these anew: the weight of `tethered` as a share of the relaxation's value, and the
+# price of missing the first state as a multiple of its multiplier.
+_TETHERS, _PRICES = (1e-4, 1e-3), (1.0, 6.0)
+
+
+class Cycles(Method):
+    """Each call is one beam for each group of controls."""
+
+    name = "cycles"
+    _start: Shot | None = None  # whose first state the next beam takes
+
+    @cached_property
+    def _slacks(self) -> Slacks:
+        return slacks_of(self.run.equations)
+
+    @cached_property
+    def _shooting(self) -> Shooting | None:
+        return Shooting.of(self.run.equations, self._slacks)
+
+    def tries(self) -> float:
+        return 10
+
+    def declines(self) -> str | None:
+        run = self.run
+        if not run.has_equations:
+            return NO_EQUATIONS
+        if run.is_linear or not run.has_decisions or self._shooting is None:
+            return "the model is no nonlinear cycle whose cells are free of decisions"
+        is_priced = run.board.reference is not None and run.board.reference.dual is not None
+        return None if is_priced else "there is no relaxed trajectory to search around"
+
+    def call(self, gap: float) -> bool:
+        run, shooting = self.run, self._shooting
+        assert shooting is not None
+        for group in run.groups:
+            shots = self._shots(group, shooting)
+            run.charge(shooting.work)
+            shooting.work = 0.0
+            self._start = min(shots, key=lambda shot: (shot.excess, shot.objective), default=None)
+            if shots and run.random.random() < _OTHER_START:
+                self._start = shots[run.random.integers(len(shots))]
+            # The best shot may break a limit by so little that the NLP mends it.
+            for _ in range(2):
+                least = np.inf if run.best.violation else run.best.objective
+                if shots := [shot for shot in shots if shot.objective < least]:
+                    shots.sort(key=lambda shot: (shot.excess, shot.objective))
+                    self._judge(shots.pop(0))
+        return not run.best.violation
+
+    def _shots(self, group: Group, shooting: Shooting) -> list[Shot]:
+        run, problem, reference = self.run, self.run.equations, self.run.board.reference
+        assert reference is not None and reference.dual is not None
+        primal, unknowns = reference.primal.copy(), shooting.unknowns
+        if self._start is not None:
+            primal[unknowns] = self._start.primal[unknowns]
+        if self._start is not None and run.random.random() < _OTHER_PERIOD:
+            whole, free = problem.whole, problem.causal.free
+            spans = free[np.isinf(problem.times.order[free])]
+            spans = spans[np.isfinite(whole.upper - whole.lower)[spans]]
+            primal[spans] = run.random.uniform(whole.lower[spans], whole.upper[spans])
+        tether, price = np.exp(run.random.uniform(*np.log([_TETHERS, _PRICES]).T))
+        prices = price * np.abs(reference.dual[problem.causal.origins])
+        slacks = self._slacks._replace(
+            prices=np.where(shooting.is_target, prices, self._slacks.prices)
+        )
+        setting = setting_of(run, group, slacks, Reference(primal, reference.dual))
+        if setting is None:
+            raise Declined("the model has no small state, or no stages in time")
+        width = int(np.clip(_WORK / len(run.groups) / setting.label_work, 1, widest(run, group)))
+        weight = tether * abs(problem.whole.rows_at(reference.primal)[-1])
+        course = tethered(setting.course, problem.whole.families, weight)
+        cost, violation, priced, path = run_beam(course, setting.implicit, width, 0.6, run.check)
+        run.charge(width * setting.label_work)
+        order = np.lexsort((cost + priced, violation))
+        ranks = np.unique(np.geomspace(1, len(order) / 2 + 1, _SHOTS).astype(int) - 1)
+        schedules = [group.with_path(setting.schedule, path(k)) for k in order[ranks[: len(order)]]]
+        primal[slacks.columns] = problem.whole.lower[slacks.columns]
+        return shooting.shots(schedules, primal)
+
+    def _judge(self, shot: Shot) -> None:
+        run, before = self.run, self.run.best
+        assert isinstance(run.problem.model, ValueFunction)
+        run.problem.model.adopt(shot.primal)
+        if beats(iterate := run.evaluate(shot.schedule), before):
+            run.accept(iterate, self.name)
