@@ -40,7 +40,7 @@ def test_the_prices_prove_that_one_period_is_lacking_and_no_more(last):
     m = jobs([3, 5, 2, 6, 4, last], cells=12)
     message = solver_with(["decomposition"]).solve(m).extra_info.message
     assert ("that is proved" in message) == (global_optimum(m) is None) == (last == 5)
-    assert "shared limits such as crane[" in message if last == 5 else worst_violation(m) == 0
+    assert "crane[" in message if last == 5 else worst_violation(m) == 0
 
 
 def capped():

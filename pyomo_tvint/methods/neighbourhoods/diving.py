@@ -7,10 +7,11 @@ import math
 
 import numpy as np
 
-from ...continuous.highs import Effort, Highs
+from ...continuous.highs import Highs
 from ...runtime.compiled import Floats, Ints
 from ..method import ONCE, LinearMethod
 from ..settings import BUDGET
+from .parts import effort_for, reduced
 
 # Shares of the integers that are fractional: the most to begin with, and few enough to branch on.
 _MOST_FRACTIONAL, _FEW_FRACTIONAL = 0.25, 0.01
@@ -51,6 +52,7 @@ class Diving(LinearMethod):
             fractional = self._fractional(point)
             if len(fractional) <= few * len(self._integers):
                 if (found := self._branched(point, fractional, gap)) is not None:
+                    del run.relaxation_solver  # its bounds are spoiled, and its memory is needed
                     return run.offer_point(found, "diving")
                 few = 0.0
             point = self._rounded_up(point, fractional)
@@ -81,15 +83,13 @@ class Diving(LinearMethod):
         point = np.where(program.is_integer, point.round(), point)
         if not len(fractional):
             return point
-        columns = np.union1d(np.flatnonzero(~program.is_integer), fractional)
-        part = program.restricted(columns, np.arange(len(program.row_lower)), point)
-        part = part._replace(offset=program.value(point) - part.value(point[columns]))
-        effort = Effort(gap / 2, patience=run.meter.stall_limit / 4, solves_sub_mips=False)
-        found = Highs(part, run.clock, run.transcription.steepness).branch(
-            effort._replace(work=max(run.meter.stall_limit, 10 * run.linear_relaxation.work))
-        )
+        is_held = program.is_integer.copy()
+        is_held[fractional] = False
+        lower, upper = np.where(is_held, point, (program.lower, program.upper))
+        part, free, point = reduced(program._replace(lower=lower, upper=upper))
+        found = Highs(part, run.clock, run.transcription.steepness).branch(effort_for(part, gap))
         run.charge(found.work)
         if found.primal is None:
             return None
-        point[columns] = found.primal
+        point[free] = found.primal
         return point

@@ -88,7 +88,7 @@ class Parts:
         units = units[np.argsort(priority[units])[:_MOST_UNITS]]
         (kept,) = np.isin(self._unit[columns], np.append(units, -1)).nonzero()
         part, free = self._part(point, columns[kept])
-        effort = Effort(NOTABLE_GAIN, _PART_WORK * sum(part.matrix.shape))
+        effort = effort_for(part, NOTABLE_GAIN)
         known = start[kept[free]] if len(part.cost) == len(free) else None  # unless it is elastic
         found = Highs(part, run.clock, size).branch(effort, known)
         found = found._replace(work=found.work + relaxed.work)
@@ -98,10 +98,7 @@ class Parts:
         return found._replace(primal=start)
 
     def _part(self, point: Floats, columns: Ints) -> tuple[LinearProgram, Ints]:
-        """The program of these `columns`, and the places of those that it still has.
-
-        It is presolved here, because HiGHS's work is counted by the size of what it gets.
-        """
+        """The program of these `columns`, and the places of those that it still has."""
         model, start = self._run.transcription, point[columns]
         rows = np.unique(self._by_column[:, columns].indices)
         part, own = self._program.restricted(columns, rows, point), rows[rows < len(model.prices)]
@@ -109,10 +106,8 @@ class Parts:
             return part.elastic(model.prices[own]), np.arange(len(columns))
         activity = part.matrix @ start  # which may miss a limit by a tolerance
         lower, upper = np.minimum(part.row_lower, activity), np.maximum(part.row_upper, activity)
-        part = presolve(part._replace(row_lower=lower, row_upper=upper)) or part
-        free = np.flatnonzero(part.lower < part.upper)
-        rows = np.flatnonzero(np.isfinite(part.row_lower) | np.isfinite(part.row_upper))
-        return part.restricted(free, rows, start), free
+        part, free, _ = reduced(part._replace(row_lower=lower, row_upper=upper))
+        return part._replace(offset=0.0), free
 
     def _merged(self, point: Floats, pair: list[Ints], results: list[Optimum]) -> Floats:
         """The best of `point`, of each result alone, and of both together."""
@@ -127,6 +122,22 @@ class Parts:
         if len(points) > 2 and _holds(self._program, both, len(self._run.transcription.prices)):
             points.append(both)
         return min(points, key=rank)
+
+
+def reduced(part: LinearProgram) -> tuple[LinearProgram, Ints, Floats]:
+    """The program that presolve leaves, its columns, and a point with the values of the others.
+
+    HiGHS would presolve too, but its work is counted by the size of what it gets.
+    """
+    part = presolve(part) or part
+    is_free = part.lower < part.upper
+    free, held = np.flatnonzero(is_free), np.where(is_free, 0.0, part.lower)
+    rows = np.flatnonzero(np.isfinite(part.row_lower) | np.isfinite(part.row_upper))
+    return part.restricted(free, rows, held)._replace(offset=part.value(held)), free, held
+
+
+def effort_for(part: LinearProgram, gap: float) -> Effort:
+    return Effort(gap, _PART_WORK * sum(part.matrix.shape))
 
 
 def _holds(program: LinearProgram, point: Floats, first: int) -> bool:

@@ -68,7 +68,9 @@ def _size_bound(moves: Transitions, cells: int) -> tuple[float, float]:
         return run_graph.size_bound(moves.controls[0], cells)
     memories = moves.rules.memories(unlocked=len(moves.controls) == 1)
     nodes = float(cells) * len(moves.modes) * math.prod(memories.tolist())
-    shares = math.prod(_open_share(control) for control in moves.controls)
+    # The estimate suits the signals of a widened control. Counters of several controls defy it.
+    counted = [c for c in moves.controls if c.own is not None or len(moves.controls) == 1]
+    shares = math.prod(map(_open_share, counted))
     return nodes * shares, nodes * len(moves.modes) * shares**2
 
 
