@@ -18,7 +18,7 @@ from ..subproblem import Limits
 from .board import Board, is_notable
 from .meter import Meter
 from .mixed_integer import MixedInteger
-from .settings import FAIR_GAP, Iteration, MethodRecord, Outcome, Progress, Settings, is_refuted
+from .settings import Iteration, MethodRecord, Outcome, Progress, Settings, is_refuted
 from .structure.plant import Plant
 from .structure.stores import Store, stores_of
 
@@ -116,10 +116,8 @@ class BaseRun(ABC):
         self.meter.check()
 
     def why_settled(self) -> str | None:
-        """A reason for a local method to defer, unless the bound suggests that much is left."""
-        if self.board.is_explored and not FAIR_GAP < self.board.gap < np.inf:
-            return "a search of the whole horizon has succeeded"
-        return None
+        """A reason for a method that searches near one schedule to defer."""
+        return "a search of the whole horizon has succeeded" if self.board.is_explored else None
 
     def prove(self, bound: float) -> None:
         """Post a lower bound on J, and end the search if that closes the gap."""

@@ -83,6 +83,8 @@ class Polishing(Method):
 
     def defers(self) -> str | None:
         run = self.run
+        if run.is_linear:
+            return run.why_settled()
         is_spare = run.has_decisions and run.board.is_best_on_grid and run.settings.recursion
         return ON_GRID if is_spare and self._looks * self._work() > _QUICK_CHECK else None
 
@@ -115,6 +117,9 @@ class FinalCheck(Polishing):
 
     def good_gap(self) -> float:
         return 0.0
+
+    def defers(self) -> str | None:
+        return None if self.run.is_linear else super().defers()
 
     def share(self) -> float:
         return _LINEAR_SHARE if self.run.is_linear and self.run.has_decisions else super().share()

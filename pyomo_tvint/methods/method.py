@@ -5,7 +5,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from .base_run import BaseRun
 from .run import Run
-from .settings import GOOD_GAP
+from .settings import FAIR_GAP, GOOD_GAP
 
 AnyRun = TypeVar("AnyRun", bound=BaseRun)
 
@@ -86,3 +86,7 @@ class LinearMethod(BaseMethod[BaseRun], ABC):
         if not run.is_alone:
             return "controls on other grids are held"
         return PLAIN if run.is_plain and run.settings.rel_gap is None else None
+
+    def defers(self) -> str | None:
+        """A wide gap suggests that even a search of the whole horizon has missed much."""
+        return self.run.why_settled() if self.run.board.gap <= FAIR_GAP else None

@@ -39,9 +39,6 @@ class StoreDecomposition(LinearMethod):
             return "no optimum of the LP is at hand"
         return None
 
-    def defers(self) -> str | None:
-        return self.run.why_settled()
-
     @cached_property
     def _dual(self) -> "_Dual":
         if len(self.run.stores) < 2:

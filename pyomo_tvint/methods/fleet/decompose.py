@@ -187,22 +187,22 @@ class _Dives:
         return self._value - self._root_value
 
     def go_on(self) -> bool:
-        """Dive for a while, or until a dive pays. Return whether one was feasible."""
-        run, before, began, is_feasible = self._run, self._run.best, self._run.meter.spent, False
+        """Dive for a while, or until a dive pays. Return whether one is feasible and the best."""
+        run, before, began, is_best = self._run, self._run.best, self._run.meter.spent, False
         for _ in range(_MOST_ROUNDS):
-            is_feasible |= self._dive()
+            is_best |= self._dive()
             self.has_paid = is_notable(run.best, before)
             if self.has_paid or run.meter.spent - began > _LEAST_WORK or run.board.bound == np.inf:
                 break
-        if is_feasible and isinstance(self._divers[0], Turns):
+        if is_best and isinstance(self._divers[0], Turns):
             run.post(is_best_on_grid=True)
         if run.best.violation:  # the other methods, or the report, can start from a near miss
             self._divers[0].adopt(self._kept)
             run.offer(run.evaluate_repaired(self._divers[0].schedule()), "decomposition")
-        return is_feasible
+        return is_best
 
     def _dive(self) -> bool:
-        run, divers, is_feasible = self._run, self._divers, False
+        run, divers, is_best = self._run, self._divers, False
         before = sum(diver.work for diver in divers)
         if not all(list(self._map(type(divers[0]).dive, divers, self._is_freed))):
             raise Declined("HiGHS fails on the master")
@@ -211,13 +211,13 @@ class _Dives:
             run.clock.check()
             iterate = run.measure(diver.schedule())
             run.offer(iterate, "decomposition")
-            is_feasible |= iterate.violation == 0
+            is_best |= iterate.violation == 0 and iterate.rank <= run.best.rank
             if diver.value < self._value:
                 self._kept, self._value = diver.choice(), diver.value
         for diver in divers:
             diver.adopt(self._kept)
         self._is_freed = run.random.random(self._is_freed.shape) < _FREED_SHARE
-        return is_feasible
+        return is_best
 
 
 def _prove(run: Run, columns: Columns) -> None:

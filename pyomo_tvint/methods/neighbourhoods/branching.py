@@ -20,9 +20,6 @@ class LinearRelaxation(LinearMethod):
     def tries(self) -> float:
         return ONCE
 
-    def defers(self) -> str | None:
-        return self.run.why_settled() if self.run.board.gap < np.inf else None
-
     def call(self, gap: float) -> None:
         run, found = self.run, self.run.linear_relaxation
         if found.ending is Ending.INFEASIBLE:
@@ -61,8 +58,7 @@ class BranchAndBound(LinearMethod):
         return super().declines()
 
     def defers(self) -> str | None:
-        run = self.run
-        return "the model is large" if run.mixed_integer.is_large else run.why_settled()
+        return "the model is large" if self.run.mixed_integer.is_large else super().defers()
 
     def call(self, gap: float) -> None:
         self._branch(Effort(gap, self.run.meter.left, self.run.meter.stall_limit))

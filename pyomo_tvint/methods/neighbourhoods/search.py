@@ -49,9 +49,6 @@ class Neighbourhoods(LinearMethod):
             return "the model is infeasible"
         return NO_START if self.run.best.objective == np.inf else None
 
-    def defers(self) -> str | None:
-        return self.run.why_settled()
-
     def call(self, gap: float) -> None:
         run, before = self.run, self.run.best
         if self._do_stores_gain and not before.violation:

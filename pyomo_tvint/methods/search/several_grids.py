@@ -126,6 +126,7 @@ class _Joint:
         self.relaxed: float | None = None
         self.methods: list[MethodRecord] = []
         self._mixed: MixedInteger | None = None
+        self._has_beam = False  # one beam over all grids has proposed a start
 
     def sweeps(self, best: Callable[[], Solved]) -> Iterator[tuple[list[Ints], float]]:
         """The start and the effort of each further sweep. `best` gives the best result so far.
@@ -173,6 +174,7 @@ class _Joint:
     def _improved(self, run: MilpRun, best: Solved) -> Iterator[list[Ints]]:
         """The schedules that a search on the joint MILP finds, if they are better."""
         start = self._point_of(best, run.mixed_integer)
+        run.post(is_explored=self._has_beam and not best.rank[0])
         outcome = search_milp(run, start)
         self.bound = max(self.bound, run.board.bound)
         self.methods += outcome.methods
@@ -196,6 +198,7 @@ class _Joint:
         if found.dual is not None and (
             joint := joint_schedules(self._problems, primal, found.dual, self._clock)
         ):
+            self._has_beam = True
             yield joint
             return
         each = (roundings(problem, primal, choices, limits) for problem in self._problems)
