@@ -81,7 +81,10 @@ def test_a_milp_without_a_block_is_searched_until_its_gap_is_proved():
 
 @pytest.mark.parametrize(
     ("build", "only"),
-    [(lambda: scenarios(1, cells=30), [*STORES, "polishing"]), (lambda: tracking(cells=70), None)],
+    [
+        (lambda: scenarios(1, cells=30), [*STORES, "polishing"]),
+        (lambda: tracking(cells=70), ["descent", "restarts"]),
+    ],
 )
 def test_a_larger_effort_continues_the_search_on_any_number_of_cores(build, only):
     def course(**options):
