@@ -240,12 +240,14 @@ def _plans(
     plan, is_bounded = np.zeros(is_barred.shape, np.int64), cut.upper - cut.lower < np.inf
     for index, mode in enumerate(one_by_one(modes)):
         is_open = cut.is_own & ~mode.is_fixed
+        has_sign = (mode.lower >= 0) | (mode.upper <= 0)
         narrowed = np.sum([mode.lower > cut.lower, mode.upper < cut.upper], axis=0)
         freedom = np.where(is_state, -2, 2 * narrowed + is_bounded) * is_open
         for stage in np.flatnonzero(~is_barred[:, index]).tolist():
             rows, own, read = (slice(each[stage], each[stage + 1]) for each in spans)
             of_rows = row[read], variable[read], mode.degree[read], mode.kind[rows]
-            shape = Shape(*of_rows, is_open[own], is_state[own], freedom[own], mode.trend[own])
+            roles = is_open[own], is_state[own], freedom[own]
+            shape = Shape(*of_rows, *roles, mode.trend[own], has_sign[own])
             plan[stage, index] = numbers.setdefault(tuple(a.tobytes() for a in shape), len(plans))
             if len(numbers) > len(plans):
                 plans.append(plan_of(shape))

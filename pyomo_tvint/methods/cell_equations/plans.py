@@ -36,6 +36,8 @@ class Shape(NamedTuple):
         Whether a variable is the stage's own and not fixed, and whether it goes to the next stage.
     freedom
         How much each variable looks like a decision.
+    has_sign
+        Whether a variable's bounds tell its sign, and so which root of a curve is meant.
     """
 
     row: Ints
@@ -46,6 +48,7 @@ class Shape(NamedTuple):
     is_state: Bools
     freedom: Ints
     trend: Ints
+    has_sign: Bools
 
 
 class Plan(NamedTuple):
@@ -152,7 +155,7 @@ class _Planner:
                 for own in unknown.values():
                     for other in own:
                         gains[other] += 1 + 16 // len(own) ** 2
-                variable = max(gains, key=lambda other: (other in curved, gains[other]))
+                variable = max(gains, key=lambda v: (v in curved, self._shape.has_sign[v], gains[v]))
                 tears.append(variable)
             for own in unknown.values():
                 own.discard(variable)

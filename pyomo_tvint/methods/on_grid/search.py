@@ -58,6 +58,9 @@ class GridRecursion(Method):
     def _source(self) -> Source:
         return Source(self.run.equations, self.run.limits.memory)
 
+    def share(self) -> float:
+        return 1.5  # a third of it may go into setting up a network's modes
+
     def tries(self) -> float:
         """The more states, the coarser the first grids are."""
         axes = 1 if self._plant is None else self._plant.cells.axes
