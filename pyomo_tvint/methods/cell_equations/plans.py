@@ -155,7 +155,9 @@ class _Planner:
                 for own in unknown.values():
                     for other in own:
                         gains[other] += 1 + 16 // len(own) ** 2
-                variable = max(gains, key=lambda v: (v in curved, self._shape.has_sign[v], gains[v]))
+                variable = max(
+                    gains, key=lambda v: (v in curved, self._shape.has_sign[v], gains[v])
+                )
                 tears.append(variable)
             for own in unknown.values():
                 own.discard(variable)

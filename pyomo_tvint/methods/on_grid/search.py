@@ -29,6 +29,7 @@ _FEW_CELLS = 24  # with fewer, the first round has less work
 _ZOOMS = 1.0, 0.3, 0.1  # the shares of the states' ranges that the rounds look at in turn
 _LEAST_STRIDES = 2  # to each side of the best trajectory
 _NARROWEST, _WIDEST = 32, 20_000  # labels
+_LABEL_BYTES = 200  # in each cell, at the most
 _CANDIDATES = 3  # schedules of a round that an NLP may repair or improve
 _STIFFENING, _SOFTEST = 3, 0.05  # factors of the penalty
 
@@ -109,34 +110,20 @@ class GridRecursion(Method):
     def _round(self) -> bool:
         run, before, plant = self.run, self.run.best, self._source.plant(self._reference())
         spent = plant.cells.work if plant is self._plant else 0.0
-        self._plant, self._path = plant, self._path if plant is self._plant else None
+        if plant is not self._plant:
+            self._plant, self._path, self._shares = plant, None, None
         plant = plant._replace(penalty=plant.penalty * self._stiffness)
         actions = sampled(plant.cells.decisions, self._shares, 0.5 ** (1 + (self._rounds - 1) % 3))
         guide = self._guide(plant, actions)
-        width = max(self._work, guide.work) / label_work(
-            plant, actions, guide, plant.cells.trial_work
-        )
-        width = int(min(max(width, _NARROWEST), _WIDEST))
+        each = label_work(plant, actions, guide, plant.cells.trial_work)
+        widest = min(_WIDEST, run.limits.memory / _LABEL_BYTES / len(plant.stages))
+        width = int(max(min(max(self._work, guide.work) / each, widest), _NARROWEST))
         paths = best_paths(plant, actions, guide, width, _CANDIDATES, run.clock.check)
         if not paths:
             raise Declined("no schedule gets through the cells")
 
-        has_freedom = bool(plant.cells.decisions.any()) or self._source.holds_decisions
-        for path in paths if has_freedom or not run.has_decisions else paths[:1]:
-            self._judge(plant, path, has_freedom)
-        known = [paths[0]] if self._path is None else [self._path, paths[0]]
-        self._path = min(known, key=lambda path: (path.violation, path.cost))
-        if not run.best.violation:
-            self._path = self._source.path_of(plant, run.best, self._path)
-        if plant.cells.decisions.any():
-            self._shares = best_shares(plant, actions, guide, self._path)
-
-        # A penalty that is too high keeps the beam away from limits, where the optimum tends to be.
-        if paths[0].violation:
-            self._too_soft, self._stiffness = self._stiffness, _STIFFENING * self._stiffness
-        else:
-            softer = self._stiffness / _STIFFENING
-            self._stiffness = softer if softer > self._too_soft else _STIFFENING * self._stiffness
+        self._learn(plant, actions, guide, paths)
+        self._vary_penalty(is_too_soft=paths[0].violation > 0)
         self._rounds += 1
         if paths[0].violation or not is_notable(run.best, before):
             self._work = min(_MOST_WORK, _GROWTH * max(self._work, guide.work))
@@ -148,15 +135,32 @@ class GridRecursion(Method):
             run.post(is_best_on_grid=True)
         return not _is_local(plant)
 
+    def _learn(self, plant: Plant, actions: Actions, guide: CostToGo, paths: list[Path]) -> None:
+        """Judge the paths, and note the trajectory and the decisions to search around next."""
+        run, has_decisions = self.run, bool(plant.cells.decisions.any())
+        has_freedom = has_decisions or self._source.holds_decisions
+        for path in paths if has_freedom or not run.has_decisions else paths[:1]:
+            self._judge(plant, path, has_freedom)
+        known = [paths[0]] if self._path is None else [self._path, paths[0]]
+        self._path = min(known, key=lambda path: (path.violation, path.cost))
+        if not run.best.violation:
+            self._path = self._source.path_of(plant, run.best, self._path)
+        if has_decisions:
+            self._shares = best_shares(plant, actions, guide, self._path)
+
+    def _vary_penalty(self, is_too_soft: bool) -> None:
+        """One that is too high keeps the beam away from limits, where the optimum tends to be."""
+        if is_too_soft:
+            self._too_soft = self._stiffness
+        softer = self._stiffness / _STIFFENING
+        self._stiffness = softer if softer > self._too_soft else _STIFFENING * self._stiffness
+
     def _reference(self) -> Floats:
         run, posted = self.run, self.run.board.reference
         if posted is not None and (run.best.violation or self._plant is None):
             return posted.primal
-        return (
-            run.equations.primal(run.best)
-            if run.best.objective < np.inf
-            else self._source.reference
-        )
+        is_known = run.best.objective < np.inf
+        return run.equations.primal(run.best) if is_known else self._source.reference
 
     def _guide(self, plant: Plant, actions: Actions) -> CostToGo:
         run, box, path, prices = self.run, plant.box, self._path, None

@@ -19,7 +19,7 @@ from .forward import Path
 from .plant import Plant, plant_of
 
 _MOST_COMBINATIONS, _MOST_MODES = 2**14, 1024  # of levels: in all, and that a cell's rows allow
-_BYTES_PER_LINE = 40  # of the tape, in each mode
+_BYTES_PER_LINE, _BYTES_PER_ARC = 30, 12  # of the tape in each mode, and between two modes
 
 
 class Source:
@@ -42,7 +42,9 @@ class Source:
         problem, lines = self._problem, len(self._problem.whole.tape.code)
         if math.prod(len(control.levels) for control in problem.controls) <= _MOST_COMBINATIONS:
             group = Group(problem, range(len(problem.controls)))
-            if 0 < len(group.modes) <= min(_MOST_MODES, self._memory / _BYTES_PER_LINE / lines):
+            modes, cells = len(group.modes), problem.grid.cells
+            size = modes * (_BYTES_PER_LINE * lines + _BYTES_PER_ARC * modes * cells)
+            if 0 < modes <= _MOST_MODES and size <= self._memory:
                 return group
         raise Declined("the controls have too many combinations of levels")
 

@@ -22,7 +22,7 @@ from .thinning import thin
 _WORK_BETWEEN_CHECKS = 1e8  # a tenth of a second
 
 
-class Finishers(NamedTuple):
+class TerminalLabels(NamedTuple):
     """The labels at the end. `priced` is the last constraints times their multipliers."""
 
     cost: Floats
@@ -33,7 +33,7 @@ class Finishers(NamedTuple):
 
 def run_beam(
     course: Course, implicit: Implicit | None, width: int, share: float, check: Callable[[], None]
-) -> Finishers:
+) -> TerminalLabels:
     """Keep `width` labels in each cell: the most promising `share` of those that lead a box."""
     cells, choices = course.table.shape
     size, controls = width * choices, course.modes.shape[1]
@@ -72,7 +72,7 @@ def run_beam(
         return _trace(trail, *extensions[:, label])
 
     cost, violation, priced = figures[1, [COST, VIOLATION, PRICED], :count]
-    return Finishers(cost, violation, priced, path)
+    return TerminalLabels(cost, violation, priced, path)
 
 
 @kernel

@@ -53,7 +53,7 @@ def costates_of(
     return np.nan_to_num(costates, posinf=0, neginf=0)
 
 
-def tethered(course: Course, families: Ints, weight: float) -> Course:
+def with_proximal_term(course: Course, families: Ints, weight: float) -> Course:
     """`course` with a cost to go of `weight` for a state a whole range away from the reference.
 
     Where the relaxation is singular the costates leave many labels tied, and most of those drift

@@ -13,7 +13,7 @@ from ..board import Reference, beats
 from ..groups import Group
 from ..method import NO_EQUATIONS, Declined, Method
 from .beam import run_beam
-from .costates import tethered
+from .costates import with_proximal_term
 from .setting import setting_of, widest
 from .shooting import Shooting, Shot
 from .slacks import Slacks, slacks_of
@@ -22,9 +22,9 @@ _WORK = 8e8  # of one beam
 _OTHER_PERIOD = 0.5  # the share of beams that draw the period, since whole cells may suit another
 _OTHER_START = 0.3  # the share that start from any shot of the beam before, and not from its best
 _SHOTS = 80  # of its schedules
-# Each beam draws these anew: the weight of `tethered` as a share of the relaxation's value, and the
+# Each beam draws these anew: the proximal weight as a share of the relaxation's value, and the
 # price of missing the first state as a multiple of its multiplier.
-_TETHERS, _PRICES = (1e-4, 1e-3), (1.0, 6.0)
+_PROXIMAL_WEIGHTS, _PRICES = (1e-4, 1e-3), (1.0, 6.0)
 
 
 class Cycles(Method):
@@ -82,7 +82,7 @@ class Cycles(Method):
             spans = free[np.isinf(problem.times.order[free])]
             spans = spans[np.isfinite(whole.upper - whole.lower)[spans]]
             primal[spans] = run.random.uniform(whole.lower[spans], whole.upper[spans])
-        tether, price = np.exp(run.random.uniform(*np.log([_TETHERS, _PRICES]).T))
+        proximal, price = np.exp(run.random.uniform(*np.log([_PROXIMAL_WEIGHTS, _PRICES]).T))
         prices = price * np.abs(reference.dual[problem.causal.origins])
         slacks = self._slacks._replace(
             prices=np.where(shooting.is_target, prices, self._slacks.prices)
@@ -91,8 +91,8 @@ class Cycles(Method):
         if setting is None:
             raise Declined("the model has no small state, or no stages in time")
         width = int(np.clip(_WORK / len(run.groups) / setting.label_work, 1, widest(run, group)))
-        weight = tether * abs(problem.whole.rows_at(reference.primal)[-1])
-        course = tethered(setting.course, problem.whole.families, weight)
+        weight = proximal * abs(problem.whole.rows_at(reference.primal)[-1])
+        course = with_proximal_term(setting.course, problem.whole.families, weight)
         cost, violation, priced, path = run_beam(course, setting.implicit, width, 0.6, run.check)
         run.charge(width * setting.label_work)
         order = np.lexsort((cost + priced, violation))

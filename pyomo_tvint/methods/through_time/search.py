@@ -19,8 +19,8 @@ from ..groups import Group
 from ..local_search import steps_suffice
 from ..method import NO_EQUATIONS, ON_GRID, Declined, Method
 from ..run import Run
-from .beam import Finishers, run_beam
-from .costates import tethered
+from .beam import TerminalLabels, run_beam
+from .costates import with_proximal_term
 from .setting import TRAIL_BYTES, Setting, setting_of, widest
 from .shooting import Shooting
 from .slacks import Slacks, slacks_of
@@ -30,21 +30,22 @@ _EASY_SHARE = 0.01  # of the budget, where the steps have done well
 _TINY = 24  # cells, on which annealing tries most schedules that matter
 _NARROWEST = 32  # labels; with fewer, luck ranks the tactics
 _SURVIVORS = 2  # tactics; the ranking of narrow beams is too noisy to trust the first alone
-_VARIATIONS, _SPREADS = 8, (1.5, 0.15)  # the spreads are of the logarithms of tether and boost
-_BOOST, _MOST_BOOST = 1.4, 3.0
-_FINISHERS = 3  # of each kind
+_VARIATIONS = 8
+_SPREADS = 1.5, 0.15  # of the logarithms of a tactic's proximal weight and costate scale
+_SCALE_STEP, _LARGEST_SCALE = 1.4, 3.0
+_CANDIDATES = 3  # of each kind
 
 
 class Tactic(NamedTuple):
-    """`share` is that of `run_beam`, and `tether` the weight of `tethered` over the likely gap.
+    """`share` is that of `run_beam`, and `proximal` the proximal weight over the likely gap.
 
-    `boost` multiplies the costates: whole levels can make a constraint far dearer than it is in
-    the relaxation. A tactic that is not `guided` ranks the labels by their cost so far.
+    `costate_scale` multiplies the costates, since integer levels can make a constraint cost far
+    more than in the relaxation. A tactic that is not `guided` ranks labels by their cost so far.
     """
 
     share: float
-    tether: float
-    boost: float = 1.0
+    proximal: float
+    costate_scale: float = 1.0
     guided: bool = True
 
 
@@ -192,8 +193,12 @@ def _survivors(run: Run, results: list[tuple[Tactic, list[Iterate]]]) -> list[Ta
 def _variations(tactic: Tactic, random: np.random.Generator) -> list[Tactic]:
     spreads = np.exp(random.normal(size=(_VARIATIONS, 2)) * _SPREADS)
     return [
-        Tactic(random.uniform(0.5, 1), (tactic.tether or 0.1) * tether, tactic.boost * boost)
-        for tether, boost in spreads.tolist()
+        Tactic(
+            random.uniform(0.5, 1),
+            (tactic.proximal or 0.1) * proximal,
+            tactic.costate_scale * costate_scale,
+        )
+        for proximal, costate_scale in spreads.tolist()
     ]
 
 
@@ -232,16 +237,16 @@ def _compete(
 ) -> list[tuple[Tactic, list[Iterate]]]:
     """What each tactic finds, best first.
 
-    Until the run has a feasible schedule, a tactic is boosted while that cuts its violation.
+    Until the run has a feasible schedule, the costates grow while that cuts the violation.
     """
-    may_boost = run.best.violation and setting.course.multipliers.any()
+    may_scale = run.best.violation and setting.course.multipliers.any()
     results, earlier = [], list[Iterate | None]([None] * len(tactics))
     while tactics:
         latest = list(zip(tactics, _beams(run, group, setting, width, tactics), strict=True))
         timid = [
-            (tactic._replace(boost=tactic.boost * _BOOST), found[0])
+            (tactic._replace(costate_scale=tactic.costate_scale * _SCALE_STEP), found[0])
             for (tactic, found), before in zip(latest, earlier, strict=True)
-            if may_boost
+            if may_scale
             and _is_timid(run, tactic, found)
             and (before is None or is_notable(found[0], before))
         ]
@@ -251,7 +256,7 @@ def _compete(
 
 
 def _is_timid(run: Run, tactic: Tactic, found: list[Iterate]) -> bool:
-    if not (found and found[0].violation and tactic.boost * _BOOST <= _MOST_BOOST):
+    if not (found and found[0].violation and tactic.costate_scale * _SCALE_STEP <= _LARGEST_SCALE):
         return False
     return bool(run.best.violation) or found[0].objective < run.best.objective
 
@@ -263,13 +268,13 @@ def _beams(
     problem, gap, plain = run.equations, _likely_gap(run), setting.plain_costates
 
     def propose(tactic: Tactic) -> tuple[list[Ints], float]:
-        course = tethered(setting.course, problem.whole.families, tactic.tether * gap)
-        course = course._replace(costates=plain + tactic.boost * (course.costates - plain))
+        course = with_proximal_term(setting.course, problem.whole.families, tactic.proximal * gap)
+        course = course._replace(costates=plain + tactic.costate_scale * (course.costates - plain))
         if not tactic.guided:
             course = course._replace(costates=0 * plain, importance=np.ones(len(plain)))
         implicit = setting.implicit and Implicit.of(course.stages, *setting.implicit[:2])
-        finishers = run_beam(course, implicit, width, tactic.share, run.clock.check)
-        paths = [finishers.path(k) for k in _promising(finishers, problem.causal is problem.model)]
+        labels = run_beam(course, implicit, width, tactic.share, run.clock.check)
+        paths = [labels.path(k) for k in _promising(labels, problem.causal is problem.model)]
         # Lanes that need Newton's method of their own cannot be foreseen.
         return paths, width * setting.label_work + (implicit.work.effort[0] if implicit else 0)
 
@@ -289,7 +294,7 @@ def _beams(
 
 
 def _likely_gap(run: Run) -> float:
-    """What whole levels and their switches cost beyond the relaxation."""
+    """What integer levels and their switches cost beyond the relaxation."""
     known = min([run.best, *run.board.candidates], key=run.exact_penalty)
     if known.objective == np.inf:
         return 0.0
@@ -298,12 +303,12 @@ def _likely_gap(run: Run) -> float:
     return max(abs(known.objective - run.board.relaxed), known.objective - known.smooth)
 
 
-def _promising(finishers: Finishers, is_exact: bool) -> Ints:
+def _promising(labels: TerminalLabels, is_exact: bool) -> Ints:
     """The best label; or several, if the true model may see them otherwise.
 
     Those are the best by cost, by Lagrangian, and along the front between that and the violation.
     """
-    cost, violation, priced, _ = finishers
+    cost, violation, priced, _ = labels
     order = np.lexsort((cost, violation))
     order = order[violation[order] < np.inf]
     if is_exact or len(order) == 0:
@@ -312,9 +317,9 @@ def _promising(finishers: Finishers, is_exact: bool) -> Ints:
     by_lagrangian = np.lexsort((lagrangian, violation))
     front = by_lagrangian[: len(order)]
     front = front[lagrangian[front] <= np.minimum.accumulate(lagrangian[front])]
-    spread = np.geomspace(1, len(front), _FINISHERS + 1).round().astype(int) - 1
+    spread = np.geomspace(1, len(front), _CANDIDATES + 1).round().astype(int) - 1
     return np.unique(
         np.concatenate(
-            [order[:_FINISHERS], by_lagrangian[: min(_FINISHERS, len(order))], front[spread]]
+            [order[:_CANDIDATES], by_lagrangian[: min(_CANDIDATES, len(order))], front[spread]]
         )
     )
