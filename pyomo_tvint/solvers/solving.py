@@ -275,6 +275,7 @@ def _attempt(
                     if plan is not None and is_far(plan.violations, instance.data.tolerances):
                         solution = Solution(Status.INFEASIBLE, methods=[recursion], inquiry=inquiry)
                         solution.take(plan, instance.sign, clock.elapsed)
+                        log.summarize(solution.methods)
                         return solution
                 if exact is not None and exact.is_final:
                     outcome = exact.outcome
