@@ -55,7 +55,7 @@ def refuse_data_by_time(component: Any) -> None:
         if isinstance(given, Mapping):
             tables |= {f"{name}[{key}]": entry for key, entry in given.items() if _is_table(entry)}
     for name in _COSTS:
-        given = component._arguments[name]
+        given = component._arguments.get(name)  # a model that was pickled earlier may lack it
         for cost in given.values() if isinstance(given, Mapping) else [given] * (name == "beta"):
             if isinstance(cost, list) or (isinstance(cost, np.ndarray) and cost.ndim):
                 raise ValueError(
