@@ -40,6 +40,7 @@ from .declaration import RULES, Declaration, blaming, sorted_levels
 from .horizon import cells_in, past_after, time_held
 from .integrity import PARTS, renamed_part, require_intact
 from .labels import period_labels, require_present, warn_of_gaps
+from .order import active_blocks
 from .quantities import amount, is_pyomo
 from .signals import Switched
 from .terms import BreaksRules, Functional, SwitchCost, TotalVariation
@@ -460,7 +461,7 @@ def controls_of(model: Any, required: bool = True) -> list[TVControlData]:
         raise ModelError(f"Expected a Pyomo model, not a {type(model).__name__}.")
     if not model.parent_component().is_constructed():
         raise ModelError(f"The model {model.name} is abstract. Call create_instance() first.")
-    blocks = [b for b in model.block_data_objects(active=True) if isinstance(b, TVControlData)]
+    blocks = [b for b in active_blocks(model) if isinstance(b, TVControlData)]
     if required and not blocks:
         raise ModelError(
             "The model has no active TVControl. Declare the control with "

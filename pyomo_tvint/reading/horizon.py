@@ -15,6 +15,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from ..methods.structure.time import NO_CELL
+from ..modelling.order import in_order, is_unordered
 from ..runtime.compiled import Ints
 from .equations import Equations
 from .locator import Locator, Series
@@ -98,7 +99,10 @@ def _families(unknowns: list[Any], fixed: list[Any]) -> list[_Family]:
         while block is not None and block.parent_block() is not None:
             names += (block.parent_component().local_name,)
             outer, block = _as_key(block.index()) + outer, block.parent_block()
-        for index, variable in component._data.items():
+        members = component._data.items()
+        if is_unordered(component):
+            members = [(variable.index(), variable) for variable in in_order(component.values())]
+        for index, variable in members:
             key = outer + _as_key(index)
             keys, variables, columns = families[names, len(key)]
             keys.append(key)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import ModelError
+from ..modelling.order import in_order
 from ..modelling.signals import signals_of
 from ..problem.lowering import Signal
 from ..runtime.compiled import Floats, Ints
@@ -69,7 +70,7 @@ class Layout:
             for port, slots in zip(ports, self.port_slots, strict=True)
             for variable, slot in zip(port.members, slots.tolist(), strict=True)
         }
-        others = [v for v in _distinct(graph.variables) if id(v) not in slot_of]
+        others = in_order(v for v in _distinct(graph.variables) if id(v) not in slot_of)
         self.variables = [variable for variable in others if not variable.fixed]
         self.fixed = [variable for variable in others if variable.fixed]
         self.unknowns = self._place(self.variables, slot_of)

@@ -4,7 +4,9 @@ Users index by the control's time set, but also by a list of the same labels, by
 more point for the states, or by pairs of unit and time. Other indices may merely look like times.
 """
 
+from bisect import bisect_left
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple
@@ -14,6 +16,8 @@ import pyomo.environ as pyo
 from pyomo.core.base.set import SetDifference, SetIntersection
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet
+
+from ..modelling.order import indices_of
 
 _LISTS = (pyo.ConstraintList, pyo.VarList)  # their index counts the entries
 # The share of the horizon, beyond one step, by which delays may carry a state's set past its ends.
@@ -118,6 +122,21 @@ class Locator:
         """Of the labels of one of the time sets."""
         return list(self._horizon_of[tuple(map(id, time.subsets()))].orders.values())
 
+    def has_time_index(self, data: Any) -> bool:
+        """Whether its time is in its index or its block's, and not only in what it reads."""
+        self(data)
+        outer, _, axis = self._known[id(data.parent_component())]
+        return axis is not None or outer.order > -np.inf
+
+    def step(self, order: float) -> int:
+        """The number of an `order` among all the time sets' labels; neighbours differ by one."""
+        known = self._all_orders
+        return bisect_left(known, order) - (order < known[0])
+
+    @cached_property
+    def _all_orders(self) -> list[float]:
+        return sorted({order for horizon in self._horizons for order in horizon.orders.values()})
+
     def _by_variables(self, constraint: Any, place: Location) -> Location:
         """A constraint whose index gives no time has one if all its variables agree on it."""
         times = {self(variable)[1:] for variable in identify_variables(constraint.expr)}
@@ -157,7 +176,8 @@ class Locator:
     def _similar_axis(self, component: Any) -> _Axis | None:
         """The entries of the index whose values are most like the labels of a time set."""
         index_set = component.index_set()
-        indices = [_as_tuple(i) for i in (index_set if index_set.isfinite() else component.keys())]
+        keys = indices_of(component) if index_set.isfinite() else component.keys()
+        indices = [_as_tuple(key) for key in keys]
         space = [at for at, factor in _factors(component) if isinstance(factor, ContinuousSet)]
         found = []
         for horizon in self._horizons:

@@ -12,6 +12,7 @@ from pyomo.dae import DerivativeVar, Integral
 
 from ..errors import ModelError
 from ..modelling.cells import is_discretized
+from ..modelling.order import active_members
 from ..modelling.terms import BreaksRules
 from ..runtime.compiled import Floats, Ints
 from ..tape import opcodes as op
@@ -146,10 +147,10 @@ def survey(model: Any, ports: list[Port]) -> Survey:
             f"The model has several active objectives: {names(objectives)}. "
             "Deactivate all but one, or add them up."
         )
-    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+    constraints = active_members(model, pyo.Constraint)
     ordered_sets = [
         (ordered, ordered.level, [member for member, _ in sorted(ordered.get_items(), key=_WEIGHT)])
-        for ordered in model.component_data_objects(pyo.SOSConstraint, active=True)
+        for ordered in active_members(model, pyo.SOSConstraint)
     ]
     return Survey(ports, objectives[0], constraints, ordered_sets)
 
