@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import NegationExpression, NPV_SumExpression, ProductExpression, SumExpression
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import DerivativeVar
 from pyomo.repn import generate_standard_repn
 
+from ..modelling.order import active_members
 from ..reading.locator import Locator, name_of
 from ..runtime.compiled import Floats
-from .traces import Trace
+from .traces import Trace, stamps_of
 
 _MOST_SHOWN = 3
 MANY_UNITS = 5
@@ -48,6 +50,7 @@ class _Row(NamedTuple):
     terms: dict[int, list[tuple[float, float]]]
     lower: float
     upper: float
+    constraint: Any
 
 
 class Balances:
@@ -57,13 +60,13 @@ class Balances:
         self._traces, self._controls = traces, controls
         self._trace_of = {id(v): i for i, trace in enumerate(traces) for v in trace.variables}
         self._series: dict[Any, dict[Any, Any]] = defaultdict(dict)
-        locate = Locator([time])
-        for constraint in model.component_data_objects(pyo.Constraint, active=True):
+        locate, stamps = Locator([time]), stamps_of(model, time)
+        for constraint in active_members(model, pyo.Constraint):
             series, label, _ = locate(constraint)
             if isinstance(constraint.parent_component(), pyo.ConstraintList):
                 series, label = self._listed(constraint, locate)
             if label is not None:
-                self._series[series][label] = constraint
+                self._series[series][stamps.get(label, label)] = constraint
         with self._unfixed():
             middles = {key: [*rows.values()][len(rows) // 2] for key, rows in self._series.items()}
             samples = {key: self._read(constraint) for key, constraint in middles.items()}
@@ -112,7 +115,7 @@ class Balances:
         keys = [key for key in keys if stored[_family(key)] <= _MOST_SHOWN]
 
         def interest(key: Any) -> tuple[bool, int]:
-            terms, lower, upper = self._samples[key]
+            terms, lower, upper, _ = self._samples[key]
             return len(terms) < MANY_UNITS and 0 in (lower, upper), -len(terms)
 
         return sorted(keys, key=interest)[: 2 * _MOST_SHOWN]
@@ -142,13 +145,17 @@ class Balances:
         values = {index: np.zeros(len(rows)) for index in sorted(counts)}
         factors: dict[int, set[float]] = defaultdict(set)
         target, is_upper = np.full(len(rows), np.nan), any(r.upper < np.inf for _, r in known)
-        for cell, (terms, lower, upper) in known:
+        for cell, (terms, lower, upper, constraint) in known:
             target[cell] = upper if is_upper else lower
             for index, own in terms.items():
                 values[index][cell] = sum(coefficient * value for coefficient, value in own)
                 factors[index].add(own[0][0])
-                if len(own) < counts[index]:  # the first level is a number, and hides the demand
-                    values[index][cell], target[cell] = 0.0, np.nan
+            if firsts := [index for index, own in terms.items() if len(own) < counts[index]]:
+                # A store's first level is a number, which must be told from the demand.
+                level = np.nan if firsts[1:] else _first_level(constraint, terms[firsts[0]][0][0])
+                target[cell] += level
+                for index in firsts:
+                    values[index][cell] = np.nan_to_num(values[index][cell] + level)
         target[np.isinf(target)] = np.nan
         plain = {i: own.pop() for i, own in factors.items() if len(own) == 1 == counts[i]}
         total, sink = np.nansum(target), None
@@ -180,7 +187,8 @@ class Balances:
                 return None
             terms[self._trace_of[id(variable)]].append((coefficient, variable.value))
         sides = -np.inf if lower is None else lower, np.inf if upper is None else upper
-        return _Row(terms, *(side - row.constant for side in sides)) if row.is_linear() else None
+        lower, upper = (side - row.constant for side in sides)
+        return _Row(terms, lower, upper, constraint) if row.is_linear() else None
 
     def _is_integer(self, index: int) -> bool:
         return index < self._controls or self._traces[index].variables[0].is_integer()
@@ -200,6 +208,33 @@ class Balances:
         finally:
             for variable in held:
                 variable.fixed = True
+
+
+def _first_level(constraint: Any, coefficient: float) -> float:
+    """The term of a row's body that stands for a store's level before the horizon, or NaN.
+
+    It is the only one of several numbers whose sign is opposite to the next level's `coefficient`.
+    """
+    _, body, side = constraint.to_bounded_expression()
+    numbers = [
+        n for n in (*_numbers(body, 1.0), *_numbers(0 if side is None else side, -1.0)) if n != 0
+    ]
+    opposed = [number for number in numbers if number * coefficient < 0]
+    return opposed[0] if len(opposed) == 1 < len(numbers) else np.nan
+
+
+def _numbers(expression: Any, factor: float) -> Iterator[float]:
+    """The constant terms of a linear expression, as they were written."""
+    if isinstance(expression, SumExpression | NPV_SumExpression):
+        for term in expression.args:
+            yield from _numbers(term, factor)
+    elif isinstance(expression, NegationExpression):
+        yield from _numbers(expression.args[0], -factor)
+    elif pyo.is_fixed(expression):
+        yield factor * pyo.value(expression)
+    elif isinstance(expression, ProductExpression):
+        constant, other = sorted(expression.args, key=pyo.is_fixed, reverse=True)
+        yield from _numbers(other, factor * pyo.value(constant))
 
 
 class _Listed(NamedTuple):

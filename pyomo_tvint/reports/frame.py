@@ -14,7 +14,8 @@ def to_frame(model: Any) -> Any:
     It has a row for each point of the controls' time sets, under the user's labels. The controls
     come first, named after their blocks; then each variable that is indexed by time, named without
     its time index, such as ``level`` or ``site[north].flow[in]``. A missing value is NaN. In a
-    model without a block, the controls are the series of integers that the solver finds.
+    model without a block, the controls are the series of integers that the solver finds. The
+    steps of an oemof.solph model go by their timestamps.
     """
     try:
         import pandas as pd

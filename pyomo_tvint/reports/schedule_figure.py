@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from .inputs import input_curves
 from .limits import Limits
 from .panels import column
 from .time_axis import TimeAxis
-from .traces import Schedule, Trace, traces_of
+from .traces import Schedule, Trace, stamps_of, traces_of
 from .variable_panels import Curve, Group, by_size, draw_group, grouped
 
 _PANEL_HEIGHT, _INPUT_HEIGHT = 1.7, 1.2  # inches
@@ -36,6 +37,8 @@ def schedule_figure(model: Any, start: Any, end: Any, data: Any) -> Any:
     schedules, others = traces_of(model, lambda time: cells_of(time).acting)
     axis = TimeAxis(schedules[0].time, [schedule.traces[0] for schedule in schedules])
     whole, periods = _steps(schedules, axis)
+    stamps = stamps_of(model, schedules[0].time)
+    start, end = (stamps.get(at, at) if isinstance(at, Integral) else at for at in (start, end))
     window = axis.window(whole[0].edges, start, end)
     shown = whole if has_blocks(model) else control_panels.without_starts(whole)
     controls = [steps.within(*window) for steps in shown]

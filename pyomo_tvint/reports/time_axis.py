@@ -108,7 +108,9 @@ class TimeAxis:
     def label(self, panel: Any, shown: Trace) -> None:
         """`shown` is the part of the first control that is drawn."""
         labels, orders, axis = shown.labels, shown.orders, panel.xaxis
-        name = self._time.local_name if self._time.parent_block() is not None else "time"
+        block, name = self._time.parent_block(), self._time.local_name
+        if block is None or block.component(name) is not self._time:
+            name = "time"  # the set that Pyomo makes of a range goes by the name of its class
         if self.is_dated:
             zone = self._zone
             axis.axis_date(zone)

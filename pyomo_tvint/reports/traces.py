@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ import pyomo.environ as pyo
 from ..errors import ModelError
 from ..modelling.block import TVControlData, controls_of
 from ..modelling.declaration import INTEGRALITY
+from ..modelling.labels import is_pandas
+from ..modelling.order import active_blocks, in_order
 from ..reading.data import read_bounds
 from ..reading.equations import Equations
 from ..reading.horizon import find_horizon
@@ -57,8 +60,8 @@ def traces_of(model: Any, points: Callable[[Any], list[Any]]) -> tuple[list[Sche
     """
     if not has_blocks(model):
         return _found_traces(model, points)
-    blocks = model.block_data_objects(active=True) if is_concrete(model) else ()
-    blocks = [block for block in blocks if isinstance(block, TVControlData)] or controls_of(model)
+    every = active_blocks(model) if is_concrete(model) else ()
+    blocks = [block for block in every if isinstance(block, TVControlData)] or controls_of(model)
     locate, schedules = Locator([block.time for block in blocks]), []
     for block in blocks:
         own, is_vector = points(block.time), bool(block._level_shape())
@@ -87,7 +90,21 @@ def _found_traces(
         raise ModelError(
             "The model has no active TVControl, and no integer variable that is indexed by time."
         )
-    return schedules, others
+    stamps = stamps_of(model, schedules[0].time)
+
+    def dated(trace: Trace) -> Trace:
+        return trace._replace(labels=[stamps.get(label, label) for label in trace.labels])
+
+    return [s._replace(traces=[*map(dated, s.traces)]) for s in schedules], [*map(dated, others)]
+
+
+def stamps_of(model: Any, time: Any) -> dict[Any, Any]:
+    """The timestamp of each step, if the model counts its steps and keeps them as oemof does."""
+    index: Any = getattr(getattr(model, "es", None), "timeindex", None)
+    if has_blocks(model) or not is_pandas(index, "DatetimeIndex"):
+        return {}
+    fits = len(index) - len(time) in (0, 1) and list(time) == list(range(len(time)))
+    return dict(enumerate(index)) if fits else {}
 
 
 def _control_traces(
@@ -109,10 +126,11 @@ def _variable_traces(model: Any, blocks: list[TVControlData], locate: Locator) -
     """Of the user's variables that have a time, in the order of their declaration."""
     ours = {id(block.u) for block in blocks} | {id(block.component("mip")) for block in blocks}
     members: dict[Series, list[tuple[float, Any, Any]]] = defaultdict(list)
-    for component in model.component_objects(pyo.Var, active=True):
+    own = (block.component_objects(pyo.Var, descend_into=False) for block in active_blocks(model))
+    for component in chain.from_iterable(own):
         if component.is_reference() or ours & {id(component), id(component.parent_block())}:
             continue
-        for variable in component.values():
+        for variable in in_order(component.values()):
             series, label, order = locate(variable)
             if label is not None:
                 members[series].append((order, label, variable))

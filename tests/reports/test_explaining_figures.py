@@ -158,3 +158,25 @@ def test_thirty_units_show_their_total_and_its_limit(form):
         m.feeder = pyo.Constraint(time, rule=lambda m, t: m.draw[t] == sum(m.unit[:].u[t]))
         expected["draw"] = total.tolist()
     assert bands(panel(plot(m), name)) == expected | ({} if form == "none" else {"limit": [12] * 6})
+
+
+@pytest.mark.parametrize("is_told_apart", [True, False])
+def test_the_first_hour_of_a_balance_whose_first_level_is_a_number(is_told_apart):
+    m, hours, demand = pyo.ConcreteModel(), range(4), [2.0, 3.0, 4.0, 1.0]
+    m.on = pyo.Var(hours, within=pyo.Binary, initialize=1)
+    m.heat = pyo.Var(["a", "b"], hours, initialize=0.5)
+    m.store = pyo.Var(hours, initialize=dict(enumerate([7.0, 5.0, 2.0, 2.0])))
+    m.most = pyo.Constraint(hours, rule=lambda m, t: m.heat["a", t] <= m.on[t])
+
+    @m.Constraint(hours)
+    def balance(m, t):
+        before, heat = m.store[t - 1] if t else 8, sum(m.heat[:, t])
+        return m.store[t] == (
+            before + heat - demand[t] if is_told_apart else before - demand[t] + heat
+        )
+
+    figure = plot(m)
+    drawn = bands(panel(figure, "balance"))
+    assert drawn["demand"] == [2 if is_told_apart else np.nan, 3, 4, 1]
+    assert drawn["from and to store"] == [is_told_apart * 1, 2, 3, 0]
+    assert figure.axes[-1].get_xlabel() == "time"

@@ -5,11 +5,12 @@ import pandas as pd
 import pyomo.environ as pyo
 import pyomo.kernel
 import pytest
+from matplotlib import dates, pyplot
 from oemof import solph
 from support import tracking
 
 from benchmarks.forms import build
-from pyomo_tvint import ModelError, to_frame
+from pyomo_tvint import ModelError, plot, to_frame
 from pyomo_tvint.solvers.options import Options
 
 HOURS = 30
@@ -67,6 +68,18 @@ def test_oemof_gets_the_optimum_that_highs_gets(rules, store):
     assert np.allclose(into, out)
     status = to_frame(model)["NonConvexFlowBlock.status[engine,heat]"]
     assert status.tolist() == results["status"].iloc[:, 0].tolist()
+
+
+def test_oemof_steps_go_by_their_timestamps():
+    model = plant({"startup_costs": 20}, initial_storage_level=0.5)
+    model.solve(solver="tvint_tr")
+    stamps = model.es.timeindex
+    assert list(to_frame(model).index) == list(stamps[:HOURS])
+    for start, end in [(str(stamps[5]), stamps[9]), (5, 9)]:
+        figure = plot(model, start, end, data={"price": dict(enumerate(PRICE))})
+        assert figure.axes[0].get_xlim() == pytest.approx(dates.date2num(stamps[[5, 10]]), abs=1e-6)
+        assert any("balance[heat]" in panel.get_ylabel() for panel in figure.axes)
+        pyplot.close(figure)
 
 
 def test_oemof_receives_duals_and_reduced_costs():
