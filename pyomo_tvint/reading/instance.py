@@ -36,6 +36,7 @@ from .equations import Equations
 from .horizon import find_horizon
 from .linear_model import LinearModel
 from .locator import Locator
+from .piecewise import as_declared
 from .ports import control_of, found_port, found_start, port_of, start_of, with_signals
 from .reduced import ReducedModel
 from .reduction import Reduction
@@ -122,6 +123,7 @@ class Instance:
         self._cache = cache = self.blocks[0].__dict__.setdefault("_cache", _Cache())
         cache.equations = _equations_of(survey(model, ports), cache.equations)
         self._take(cache.equations, tolerances)
+        self.declared = controls  # with their rules as keywords, which a graph may replace
         controls, self._paths = with_signals(self.equations, controls, paths)
         self.controls = self._with_weights(controls)
         self._frames = [ports[timeline.ports[0]] for timeline in self.timelines]
@@ -138,6 +140,7 @@ class Instance:
                 + "Declare the control with TVControl(time=..., levels=..., beta=...)."
             )
         self.blocks, self.cells, self.controls, self._paths = [], [], [], []
+        self.declared = []
         self._cache, self._frames = _Cache(), [found_port(horizon.time)]
         equations.locate = Locator([horizon.time])
         self._take(equations, tolerances)
@@ -303,7 +306,7 @@ class Instance:
             return ""
         free = [self.data.variables[column] for column in self.reduction.causal.free.tolist()]
         families: dict[str, list[Any]] = {}
-        for variable in free:
+        for variable in as_declared(free, self.equations.survey):
             families.setdefault(variable.parent_component().local_name, []).append(variable)
         said = [
             own[0].name if len(own) == 1 else f"{name} ({len(own)})"

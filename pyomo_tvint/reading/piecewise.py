@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.piecewise import Bound, PiecewiseData
+from pyomo.core.expr.visitor import identify_variables
 
 from ..modelling.interpolant import Lookup, Table
 from ..modelling.polylines import polyline_of, write_polylines
@@ -153,6 +154,26 @@ def with_piecewise(found: Survey, lookups: list[Lookup]) -> Survey:
     linearized = Linearized(own, write_polylines(own.interpolants, polylines))
     rows = [*found.constraints, *own.component_data_objects(pyo.Constraint)]
     return replace(found, constraints=rows, linearized=linearized)
+
+
+def as_declared(variables: list[Any], found: Survey) -> list[Any]:
+    """In place of the inner variables of a Piecewise or a table, those of its argument."""
+    declared: dict[int, Any] = {}
+    waiting, seen = variables[::-1], set[int]()
+    while waiting:
+        if id(variable := waiting.pop()) in seen:
+            continue
+        seen.add(id(variable))
+        if isinstance(block := variable.parent_block(), PiecewiseData):
+            waiting.append(block.referenced_variables()[0])
+        elif is_users(variable, found):
+            declared[id(variable)] = variable
+        else:
+            waiting += identify_variables(block.link[variable.index()].expr, include_fixed=False)
+    for port in found.ports:
+        for member in port.members:
+            declared.pop(id(member), None)
+    return list(declared.values())
 
 
 def is_users(component: Any, found: Survey) -> bool:

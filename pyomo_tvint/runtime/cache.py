@@ -23,6 +23,7 @@ from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
 from numba.core.serialize import dumps
 
 from ..version import __version__
+from .clock import note_compiling
 from .progress import tell
 
 logger = logging.getLogger(__name__)
@@ -51,6 +52,7 @@ def is_kept(compiled: Any, signature: tuple[Any, ...]) -> bool:
 
 class _NoCache(NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> None:
+        note_compiling()
         _announce(CANNOT_KEEP)
 
 
@@ -97,6 +99,7 @@ class _DiskCache(FunctionCache):
         with suppress(Exception):  # rebuilding damaged code can raise anything
             if (compiled := super().load_overload(sig, target_context)) is not None:
                 return compiled
+        note_compiling()
         _announce(_KEPT if self.is_writable else CANNOT_KEEP)
         return None
 

@@ -18,6 +18,13 @@ _OVERTIME_WORK = 1e9
 _GRACE, _LONGEST_STEP = 1.0, 0.1  # seconds; a longer step between two checks has compiled a kernel
 
 _heeded: ContextVar["Clock | None"] = ContextVar("clock", default=None)
+_compiled_at = -math.inf
+
+
+def note_compiling() -> None:
+    """This process is about to compile a kernel, or to wait for one."""
+    global _compiled_at
+    _compiled_at = time.perf_counter()
 
 
 class Clock:
@@ -40,6 +47,11 @@ class Clock:
     @property
     def is_over(self) -> bool:
         return self.interrupted or self.remaining <= 0
+
+    @property
+    def has_compiled(self) -> bool:
+        """Whether some of the time has gone into compiling."""
+        return _compiled_at >= self._began
 
     def check(self) -> None:
         if self._grace > 0:

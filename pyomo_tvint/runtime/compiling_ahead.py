@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from pyomo_tvint.runtime.child import Child
+from pyomo_tvint.runtime.clock import note_compiling
 from pyomo_tvint.runtime.signatures import compile_line, listed, module_of
 from pyomo_tvint.runtime.threads import cores
 
@@ -33,6 +34,7 @@ def share_the_work(module: str) -> None:
             child.send(_FOLLOWERS[module])
             _awaited.update(dict.fromkeys(_FOLLOWERS[module], child))
         while module in _awaited and (child := _awaited[module]).is_usable:
+            note_compiling()
             _awaited.pop(child.receive(_SECONDS_BETWEEN_LOOKS), None)
 
 

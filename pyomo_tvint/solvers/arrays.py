@@ -22,6 +22,7 @@ from ..simulation.functions import ArrayFunction, FunctionModel
 from .log import Log
 from .options import Options, method_named
 from .solving import solve_problem
+from .wording import COMPILED
 
 
 def minimize(
@@ -91,15 +92,15 @@ def minimize(
 
     shape = declaration.levels[start].shape
     model = FunctionModel(ArrayFunction(fun, "fun", shape), int(np.prod(shape)))
-    control, grid = (
+    declared, grid = (
         declaration.control("u", labels or stamps, elapsed, times),
         Grid.from_edges(times),
     )
-    control = lowered(control, grid)
+    control = lowered(declared, grid)
     require_room([control], len(start), settings.memory_limit)
     problem = Problem(model, [control], grid)
     log = Log(chosen.tee)
-    log.describe([control], [len(start)])
+    log.describe([control], [len(start)], [declared])
     outcome = solve_problem(
         problem,
         problem.completed(start[None, :, None])[0],
@@ -110,13 +111,15 @@ def minimize(
     )
     log.summarize(outcome.methods)
     best = outcome.iterate
+    message = (best is None and outcome.detail) or outcome.status.value
+    is_late = outcome.status is Status.TIME_LIMIT and clock.has_compiled
     return OptimizeResult(
         x=declaration.levels[start if best is None else control.own_path(best.schedule[:, 0])],
         fun=np.nan if best is None else best.objective,
         F=np.nan if best is None else best.smooth,
         TV=np.nan if best is None else problem.variation(best.schedule),
         success=outcome.status is Status.CONVERGED,
-        message=(best is None and outcome.detail) or outcome.status.value,
+        message=f"{message} {COMPILED}" if is_late else message,
         nit=max(0, len(outcome.history) - 1),
         nfev=outcome.evaluations,
         history=outcome.history,

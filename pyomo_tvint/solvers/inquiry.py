@@ -10,6 +10,7 @@ import numpy as np
 
 from ..continuous.highs import Effort, Highs
 from ..continuous.linear_program import LinearProgram
+from ..continuous.multipliers import with_integers_of
 from ..continuous.transcription import Ending, Transcription
 from ..methods.bellman.exact import solve_exactly
 from ..methods.infeasibility.closest import Aim, Answer, Closest, Miss
@@ -36,8 +37,7 @@ from .wording import describe_conflict, describe_doubts, describe_failure
 # For each unit of effort: HiGHS's work on plans, and on the conflict.
 _PLAN_WORK, _CONFLICT_WORK = 1e10, 5e9
 _SMALL = 20_000  # entries of a program whose first failure is worth HiGHS's work
-# A miss is proved to three digits. Where the recursion merges pieces, its plan may cost a bit more.
-_CLOSE, _PLAN_GAP = 1e-4, 1e-2
+_CLOSE = 1e-4  # a miss is proved to three digits
 _MOST_EFFORT = 1e6  # in place of an infinite one
 _REFUSALS = 2  # by the recursion, after which it is not asked again
 
@@ -62,10 +62,14 @@ def plan_at(instance: Instance, slots: Floats, schedules: list[Ints]) -> Plan:
 
 
 class Explanation(NamedTuple):
-    """`conflict` has the names of its members. Without one, nothing is proved."""
+    """`conflict` has the names of its members. Without one, nothing is proved.
+
+    If it `is_unfinished`, more work or more time might have given a conflict, or a smaller one.
+    """
 
     text: str = ""
     conflict: tuple[str, ...] = ()
+    is_unfinished: bool = False
 
 
 class Inquiry:
@@ -138,14 +142,20 @@ class Inquiry:
         if found is not None:
             members = [statement.member(number) for number in found.members.tolist()]
             time, missed = self._time_of(found.cell, members), {v.name for v in violations}
-            sentences.append(describe_conflict(members, time, missed, found.is_early))
-            if not found.is_irreducible:
-                sentences.append(describe_doubts([*map(statement.member, found.doubtful.tolist())]))
+            locate = self.model.equations.locate
+            sentences.append(describe_conflict(members, locate, time, missed, found.is_early))
         if failure is not None and (misses or (found is None and failure > 0)):
             amounts = [(statement.member_of(miss), miss.amount) for miss in misses]
             time = self._time_of(failure, [member for member, _ in amounts])
             sentences.append(describe_failure(time, amounts, is_first=failure == 0))
-        return Explanation(" ".join(sentences), tuple(dict.fromkeys(m.name for m in members)))
+        if found is not None and not found.is_irreducible:
+            sentences.append(describe_doubts([*map(statement.member, found.doubtful.tolist())]))
+        if found is None:
+            is_unfinished = self._whole.is_linear or self._clock.is_over
+        else:
+            is_unfinished = not found.is_irreducible
+        names = tuple(dict.fromkeys(member.name for member in members))
+        return Explanation(" ".join(sentences), names, is_unfinished)
 
     def _primal(self, slots: Floats) -> Floats:
         primal = np.zeros(len(self._cell_of))
@@ -247,6 +257,18 @@ class Inquiry:
         )
 
     def _solve(self, program: LinearProgram, cells: Ints, aim: Aim) -> Answer:
+        """Beside the price of a miss both methods are coarse, so an LP settles the amounts."""
+        answer = self._search(program, cells, aim)
+        if answer.primal is None or aim is Aim.ANY_POINT:
+            return answer
+        with suppress(Stop):
+            whole_numbers = np.rint(answer.primal[: len(program.cost)])
+            settled = with_integers_of(program, whole_numbers, self._clock)
+            if settled.ending is Ending.OPTIMAL:
+                return answer._replace(primal=settled.primal)
+        return answer
+
+    def _search(self, program: LinearProgram, cells: Ints, aim: Aim) -> Answer:
         if self._schedules and self._settings.recursion and self._refusals < _REFUSALS:
             try:
                 return self._by_recursion(program, cells, aim)
@@ -265,7 +287,8 @@ class Inquiry:
         if aim is not Aim.PLAN:
             plant = plant._replace(switching=self._free_switching)
         limits = Limits(self._settings.memory_limit * 1e6, self._clock.check)
-        gap = _PLAN_GAP if aim is Aim.PLAN else 1.0
+        # Any fixed gap on the price of a large miss would leave room for needless small ones.
+        gap = None if aim is Aim.PLAN else 1.0
         found = solve_exactly(iter([plant]), self._schedules, None, gap, limits, self._clock)
         if found.primal is None or found.schedule is None:
             self._clock.check()

@@ -175,7 +175,10 @@ class _Solve:
                 raise Stop(Status.INFEASIBLE)
         # The recursion's verdict is for exact rows, and MILP solvers allow them a tolerance.
         self._best = self._best._replace(bound=result.bound if result.bound < np.inf else -np.inf)
-        self._say("Bellman's recursion leaves the result open, so HiGHS goes on.")
+        if result.bound == math.inf:
+            self._say("Bellman's recursion finds no schedule, so HiGHS tries with its tolerances.")
+        else:
+            self._say("Bellman's recursion leaves the result open, so HiGHS goes on.")
         return False
 
     def by_highs(self) -> None:
@@ -242,6 +245,8 @@ class _Solve:
         solution = _LinearSolution(status, self._detail, methods=MethodRecord.joined(self._methods))
         solution.bound = sign * bound if math.isfinite(bound) else None
         if status is Status.INFEASIBLE:
+            if self._has_stages:
+                solution.detail = ""  # the result is no longer open
             if self._closest is not None:
                 solution.inquiry, plan = self._closest
                 solution.take(plan, sign, self._clock.elapsed)

@@ -53,13 +53,18 @@ class Log:
             stream.write(line + "\n")
             stream.flush()
 
-    def describe(self, controls: Sequence[Control], cells: Sequence[int]) -> None:
-        """Name the controls and their rules. `cells` has the size of each time grid."""
+    def describe(
+        self, controls: Sequence[Control], cells: Sequence[int], declared: Sequence[Control]
+    ) -> None:
+        """Name the controls and their rules. `cells` has the size of each time grid.
+
+        The `declared` controls still have the keywords that a graph stands for in the others.
+        """
         self._best, self._bound = (math.inf, math.inf), -math.inf
         count = f"{len(controls)} control{'s' * (len(controls) != 1)}"
         names = listed([control.name for control in controls])
         self.write(f"Found {count} on {' and '.join(map(str, cells))} cells: {names}")
-        rules = dict.fromkeys(name for control in controls for name in _rules_of(control))
+        rules = dict.fromkeys(name for each in (*declared, *controls) for name in _rules_of(each))
         if rules:
             self.write(f"Operating rules: {', '.join(rules)}")
 

@@ -32,6 +32,7 @@ from .linear_models import solve_linear
 from .log import Log, logger
 from .options import Options
 from .solving import Solution, solve_instance
+from .wording import COMPILED
 
 _SMALL_MODEL = 200  # variables; Python reads and solves such a plant in about a second
 _TERMINATION = {
@@ -174,6 +175,9 @@ class TvintSolver(SolverBase):
                 solution = solve_linear(instance, settings, clock, log)
             else:
                 solution = solve_instance(instance, settings, clock, log, options.executor)
+        is_late = solution.status is Status.TIME_LIMIT or solution.is_explanation_cut_short
+        if is_late and clock.has_compiled and not clock.interrupted:
+            solution.caveat = f"{solution.caveat} {COMPILED}".strip()
         method_time = clock.elapsed - reading_time
         if solution.slots is not None:
             log.write(f"J = {solution.J:.8g}, F = {solution.F:.8g}, TV = {solution.TV:g}")

@@ -28,6 +28,7 @@ from ..runtime.status import Status, Stop
 from .exactly import by_recursion
 from .inquiry import Inquiry, Plan, plan_at
 from .log import Log, in_users_sense, logger
+from .wording import describe_end
 
 _VIOLATIONS_SHOWN = 5
 _CLOSED_GAP = 1e-6  # HiGHS's tolerances cannot tell less from none
@@ -70,6 +71,7 @@ class Solution:
     subproblems: int = 0
     methods: list[MethodRecord] = field(default_factory=list)
     is_stationary: bool = True
+    is_explanation_cut_short: bool = False  # by the clock
 
     @property
     def message(self) -> str:
@@ -127,11 +129,16 @@ def explain(solution: Solution, inquiry: Inquiry, has_its_slots: bool, clock: Cl
             violations, model.data.tolerances
         ):
             return
-        text, conflict = inquiry.explain(slots, violations)
+        text, conflict, is_unfinished = inquiry.explain(slots, violations)
     if conflict:
         solution.status, solution.conflict = Status.INFEASIBLE, list(conflict)
     if text and solution.status is Status.INFEASIBLE:
         solution.detail = text
+    solution.is_explanation_cut_short = is_unfinished and clock.is_over
+    if solution.is_explanation_cut_short or (
+        is_unfinished and solution.status is Status.INFEASIBLE
+    ):
+        solution.caveat = f"{solution.caveat} {describe_end(bool(conflict), clock)}".strip()
 
 
 def describe_violations(violations: list[Violation]) -> str:
@@ -264,7 +271,8 @@ def _attempt(
 ) -> Solution:
     try:
         with clock.catching_interrupts(), clock.heeded():
-            log.describe(instance.controls, [len(line.slots) for line in instance.timelines])
+            cells = [len(line.slots) for line in instance.timelines]
+            log.describe(instance.controls, cells, instance.declared)
             if decisions := instance.describe_decisions():
                 log.write(f"Decisions beside the controls: {decisions}")
             with log.showing_progress():

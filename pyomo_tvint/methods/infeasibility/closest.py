@@ -9,7 +9,7 @@ What may be missed comes in tiers, and a tier is opened only if those before it 
 """
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,9 @@ _TIERS = 4
 _PRICE = 1e4  # of missing a row by its size, as a multiple of the largest cost
 # Within a tier a demand is missed before a capacity, and that before a flow runs backward.
 _CAPACITY, _BACKWARD, _BALANCE = 4.0, 16.0, 64.0
-_STORE_REACH = 64.0  # how far a store may leave its bounds, in its sizes; the recursion needs ends
+# How far a store may leave its bounds, in its sizes. The recursion needs ends, and is the more
+# exact the nearer they are, so each is tried only if the one before it is in the way.
+_STORE_REACHES = 64.0, 64.0**2, 64.0**3, 64.0**4
 _MISSED = 1e-7  # of a row's size
 
 
@@ -156,19 +158,46 @@ class Closest:
         for tier in range(_TIERS):
             if tier in self._row_tier[rows] or tier in self._column_tier[columns]:
                 soft = rows & (self._row_tier <= tier), columns & (self._column_tier <= tier)
-                elastic, cells = self._elastic(program, *soft, tier)
-                answer = self._solve(elastic, cells, aim)
-                if answer.primal is None and not answer.is_proved and program.cost.any():
-                    elastic.cost[: len(program.cost)] = 0.0  # the cost may be unbounded
-                    answer = self._solve(elastic, cells, aim)
+                reaches = _STORE_REACHES if tier < _TIERS - 1 else (np.inf,)
+                answer = self._within_reach(program, *soft, reaches, aim)
                 if answer.primal is not None:
                     primal = answer.primal[: len(program.cost)]
                     return Answer(is_sure and answer.is_proved, primal, answer.schedules)
                 is_sure &= answer.is_proved
         return Answer(is_sure)
 
+    def _within_reach(
+        self,
+        program: LinearProgram,
+        rows: Bools,
+        columns: Bools,
+        reaches: Sequence[float],
+        aim: Aim,
+    ) -> Answer:
+        """With the first of the `reaches` that does not hold a store back."""
+        assert program.scales is not None
+        (stores,) = (columns & self._is_store).nonzero()
+        best = Answer(False)
+        for reach in reaches if len(stores) else reaches[:1]:
+            elastic, cells = self._elastic(program, rows, columns, reach)
+            answer = self._solve(elastic, cells, aim)
+            if answer.primal is None and not answer.is_proved and program.cost.any():
+                elastic.cost[: len(program.cost)] = 0.0  # the cost may be unbounded
+                answer = self._solve(elastic, cells, aim)
+            if answer.primal is not None:
+                levels = answer.primal[stores]
+                beyond = np.abs(levels - levels.clip(program.lower[stores], program.upper[stores]))
+                if np.all(beyond <= reach / 2 * program.scales[1][stores]):
+                    return answer
+                best = answer._replace(is_proved=False)
+            elif best.primal is None:
+                best = answer
+            if answer.primal is None and not answer.is_proved:
+                break
+        return best
+
     def _elastic(
-        self, program: LinearProgram, rows: Bools, columns: Bools, tier: int
+        self, program: LinearProgram, rows: Bools, columns: Bools, store_reach: float
     ) -> tuple[LinearProgram, Ints]:
         """With the bounds of the `columns` as rows, and a slack for those and for the `rows`."""
         assert program.scales is not None
@@ -178,7 +207,7 @@ class Closest:
         limits[side, np.arange(len(side))] = bounds[side, column]
         is_store = self._is_store[column]
         weights = np.where(~is_store & (bounds[side, column] == 0), _BACKWARD, _CAPACITY)
-        reach = np.where(is_store & (tier < _TIERS - 1), _STORE_REACH, np.inf)
+        reach = np.where(is_store, store_reach, np.inf)
         bounds[side, column] += (2 * side - 1) * reach * program.scales[1][column]
         singles = sparse.csr_matrix((np.ones(len(side)), (np.arange(len(side)), column)), shape)
         program = program._replace(lower=bounds[0], upper=bounds[1]).with_rows(singles, *limits)

@@ -232,7 +232,8 @@ class _Filter:
         rows = np.union1d(self._part.rows, np.flatnonzero(is_near & every.is_of_control))
         self._kept = self._only(self._members())
         self._adopt(rows[self._kept[every.of_row[rows]]], self._kept)
-        for family in self._families():
+        # A needless member of a small family, such as one day's quota, takes many others with it.
+        for family in sorted(self._families(), key=len):
             self._drop_each(family)
 
     def _drop_rules(self) -> None:
