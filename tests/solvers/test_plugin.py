@@ -172,7 +172,7 @@ def test_minimize_takes_vector_levels_and_rules():
 @pytest.fixture
 def readings(monkeypatch):
     calls, read = [], equations.read
-    monkeypatch.setattr(equations, "read", lambda roots: calls.append(1) or read(roots))
+    monkeypatch.setattr(equations, "read", lambda *given: calls.append(1) or read(*given))
     return calls
 
 
