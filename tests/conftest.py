@@ -2,6 +2,7 @@ import logging
 import os
 import signal
 
+import highspy
 import pytest
 from support import called_kernels
 
@@ -10,6 +11,12 @@ from pyomo_tvint.runtime import signatures
 os.environ["MPLBACKEND"] = "Agg"
 # A shell's background job ignores Ctrl-C, and the solver respects that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def fresh_highs():
+    """HiGHS refuses a run with other `threads` than an earlier test's run had."""
+    highspy.Highs.resetGlobalScheduler(True)
 
 
 @pytest.fixture(autouse=True)

@@ -4,7 +4,9 @@ Importing this module loads CasADi, so others import it on first use.
 """
 
 import logging
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import casadi
@@ -56,6 +58,16 @@ _SOLVED = "Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found
 _FEASIBLE = 1e-6  # what IPOPT's status leaves open, its last point must show to this accuracy
 _ROOM = 1e-9  # on each side of an equality that may be redundant; far below any tolerance
 _ELASTIC_COST = 100.0  # the steepest gradient that IPOPT does not scale down
+
+
+_graphs = threading.RLock()
+
+
+@contextmanager
+def _one_graph_at_a_time() -> Iterator[None]:
+    """CasADi's graphs share their constants, and two threads that build one can abort Python."""
+    with _graphs:
+        yield
 
 
 class _Watch(casadi.Callback):
@@ -113,6 +125,7 @@ class _Ipopt:
         size, instructions = nlp["x"].numel() + nlp["g"].numel(), len(model.tape.code)
         self._work = _ITERATION_WORK + _ENTRY_WORK * size + _INSTRUCTION_WORK * instructions
 
+    @_one_graph_at_a_time()
     def _solver(self, is_warm: bool, clock: Clock) -> Any:
         if is_warm not in self._solvers:
             clock.check()
@@ -214,6 +227,7 @@ class RelaxedNlp:
     The weights of the levels follow the model's columns, and their rows the model's rows.
     """
 
+    @_one_graph_at_a_time()
     def __init__(self, model: Transcription, choices: Sequence[tuple[Ints, Floats]]) -> None:
         symbols = casadi.SX.sym("x", len(model.lower)).nonzeros()
         columns, shares, sums, totals = list(symbols), [], [], []
@@ -267,6 +281,7 @@ class ElasticNlp:
     yield too, keep the arguments of linear tables on the pieces where they are held.
     """
 
+    @_one_graph_at_a_time()
     def __init__(self, model: Transcription) -> None:
         controls = casadi.SX.sym("u", model.controls)
         others = casadi.SX.sym("x", len(model.lower) - model.controls)

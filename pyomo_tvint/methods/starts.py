@@ -3,9 +3,11 @@
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
+from ..problem.control import Control
 from ..problem.problem import Problem
 from ..runtime.compiled import Ints
 from ..runtime.status import Status, Stop
@@ -88,14 +90,19 @@ def _project(group: Group, schedule: Ints, limits: Limits, pressure: float | np.
         cost += np.where(violation > 0, pressure, 0.0) * violation
     cost[~problem.within_bounds(members, group.modes)] = np.inf
     # A tiny beta picks the calmest of the nearest schedules.
-    rules = [
-        replace(c, beta=1e-3 / c.spacing / len(cost), switch_cost=None).switching(problem.grid)
-        for c in controls
-    ]
-    moves = Transitions(rules, group.modes)
-    unused = np.zeros(cost.shape, np.int64)
-    path = Bellman(Subproblem(cost, unused, moves, unused[:, 0]), limits).solve(None)
-    if path is None:
+    controls = [replace(c, beta=1e-3 / c.spacing / len(cost), switch_cost=None) for c in controls]
+
+    def nearest(controls: list[Control]) -> Ints | None:
+        moves = Transitions([c.switching(problem.grid) for c in controls], group.modes)
+        unused = np.zeros(cost.shape, np.int64)
+        return Bellman(Subproblem(cost, unused, moves, unused[:, 0]), limits).solve(None)
+
+    if (path := nearest(controls)) is None:
+        for keyword in "max_switches", "max_dwell", "min_dwell":  # blame none that plays no part
+            absent: dict[str, Any] = {keyword: getattr(Control, keyword)}
+            if nearest(fewer := [replace(c, **absent) for c in controls]) is None:
+                controls = fewer
+        rules = [c.switching(problem.grid) for c in controls]
         names = ", ".join(control.name for control in controls)
         blocked = np.flatnonzero(np.isinf(cost).all(axis=1))
         stated = dict.fromkeys(name for own in rules for name in own.describe())

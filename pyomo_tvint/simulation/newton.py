@@ -43,7 +43,7 @@ _NOISE_TOLERANCE = 1e-8
 # A step whose terms exceed the residual by this factor comes from a pivot that is only rounding.
 _SINGULAR = 1e11
 _FALLBACK_GUESSES = (1.0, 0.1, -1.0, 10.0, 1e-3, 300.0, 1e5)  # the last are kelvin and pascal
-_WORK_BETWEEN_CHECKS = 1e8  # a tenth of a second; the first call of Python takes about as long
+_WORK_BETWEEN_CHECKS = 1e7  # a hundredth of a second, beside which a call of Python is nothing
 
 
 class Workspace(NamedTuple):

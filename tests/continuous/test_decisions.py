@@ -22,6 +22,7 @@ from support import (
     variation,
 )
 
+from benchmarks.plants import solver_with
 from pyomo_tvint import ModelError, TVControl
 
 
@@ -233,7 +234,7 @@ def test_a_member_of_an_ordered_set_needs_bounds():
 
 def test_other_integers_in_a_nonlinear_model_are_refused_with_the_way_out():
     m = boiler(curvature=0.1)
-    m.bought[2].domain = pyo.Integers
+    m.bought[2].domain, m.bought[2].bounds = pyo.Integers, (0, None)
     before = snapshot(m)
     with pytest.raises(ModelError, match=r"bought\[2\].*cost is not linear.*TVControl"):
         solve(m)
@@ -277,6 +278,6 @@ def test_redundant_equalities_change_nothing(curvature):
 
 
 def test_our_own_steps_improve_on_the_start_without_highs_on_the_whole_model():
-    history = solve(boiler(), relax=False, subproblem="milp", **PLAIN).extra_info.history
+    history = solver_with(only=["polishing"]).solve(boiler(), **PLAIN).extra_info.history
     own = [record.J for record in history if record.move == "trust region"]
     assert min(own) < history[0].J

@@ -51,9 +51,9 @@ def test_a_duration_of_another_type_points_to_timedelta(m, given):
         m.q = TVControl(time=hours, levels=[0, 1], beta=1, min_dwell=given)
 
 
-def test_rules_are_suspected_only_where_there_are_some(m):
+def test_a_rule_that_plays_no_part_is_not_blamed(m):
     m.sum = pyo.Constraint(expr=sum(m.p["a"].u.values()) >= 7)
     for limit in None, 3:
         m.p["a"].max_switches = limit
         message = pyo.SolverFactory("tvint_tr").solve(m).extra_info.message
-        assert ("operating rules" in message) == (limit is not None)
+        assert "sum" in message and "max_switches" not in message  # it cannot reach 7 either way

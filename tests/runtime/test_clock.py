@@ -42,6 +42,7 @@ def questions(monkeypatch):
 
     monkeypatch.setattr(Clock, "remaining", property(remaining))
     monkeypatch.setattr(timing, "_OVERTIME_WORK", 0.0)
+    monkeypatch.setattr(timing, "_GRACE", 0.0)
     return counted
 
 
@@ -109,7 +110,7 @@ def test_a_solve_ends_soon_after_any_question(kind, questions):
 
 
 @pytest.mark.parametrize(
-    ("shape", "steps"), [((300,), 100), ((8, 8, 8), 2)], ids=["band", "sparse"]
+    ("shape", "steps"), [((300,), 200), ((8, 8, 8), 2)], ids=["band", "sparse"]
 )
 def test_one_simulation_can_be_stopped_and_repeated(shape, steps, questions):
     instance = Instance(m := radiating(shape, steps), Options().tolerances())

@@ -61,7 +61,7 @@ def test_reference_values(build, cells, level, expected):
 def test_every_scheme(scheme, skips, points):
     m = tracking(scheme, skip=(3 if scheme == "FORWARD" else 0) if skips else None, points=points)
     assert_gradient_matches(m, fractional(12))
-    start = solve(m, max_iter=0).extra_info.J
+    start = solve(m, max_iter=0).extra_info.history[0].J
     assert solved(m) < start / 2
 
 

@@ -68,7 +68,7 @@ def test_rules_that_nothing_obeys():
         ([0.5, 0.5], {"levels": [(0, 1), (1, 0)]}, r"shape \(cells, 2\)"),
         ([0.5, math.nan], {}, r"relaxed\[1\] is NaN"),
         ([math.inf], {}, r"relaxed\[0\] is NaN or infinite"),
-        (["0.5"], {}, "numbers"),
+        (["0.5"], {}, "must be a number"),
         ([0.5], {"levels": [0, 0.5]}, "levels"),
         ([0.5], {"min_dwell": -1}, "min_dwell"),
         ([0.5], {"previous": 2}, "previous"),

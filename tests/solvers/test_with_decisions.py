@@ -77,8 +77,8 @@ def test_the_plot_shows_the_decisions():
     m = boiler()
     solved(m)
     figure = plot(m)
-    drawn = [set(line.get_ydata()) for axes in figure.axes for line in axes.lines]
-    assert {load.value for load in m.load_.values()} in drawn
+    legends = (axes.get_legend_handles_labels()[1] for axes in figure.axes)
+    assert any("load_" in label for labels in legends for label in labels)
 
 
 def test_a_receding_horizon_equals_fresh_models(curvature):

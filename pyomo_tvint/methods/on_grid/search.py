@@ -80,7 +80,7 @@ class GridRecursion(Method):
         if run.is_plain:
             return PLAIN
         is_first_choice = run.is_binding and self._source.is_first_choice
-        return "it has another turn" if is_first_choice == self._backs_up else None
+        return "other methods suit it better" if is_first_choice == self._backs_up else None
 
     def defers(self) -> str | None:
         run, best, relaxed = self.run, self.run.best, self.run.board.relaxed

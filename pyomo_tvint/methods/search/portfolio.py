@@ -5,10 +5,12 @@ from typing import Any
 from ..augmented_lagrangian import Multipliers
 from ..base_run import BaseRun
 from ..convex.outer_approximation import OuterApproximation
+from ..cost_tables import CostTables
 from ..fleet.by_stores import StoreDecomposition
 from ..fleet.decompose import Decomposition, HeldDecomposition
 from ..local_search import Annealing, Descent, FinalCheck, Polishing, Restarts
 from ..method import BaseMethod
+from ..mixed_integer import SMALL_MILP
 from ..neighbourhoods.branching import BranchAndBound, LinearRelaxation, Proof
 from ..neighbourhoods.diving import Diving
 from ..neighbourhoods.linearized import Linearization
@@ -24,6 +26,7 @@ Portfolio = list[BaseMethod[Any]]
 
 def portfolio(run: Run) -> Portfolio:
     methods: Portfolio = [
+        CostTables(run),
         LinearRelaxation(run),
         Diving(run),
         Decomposition(run),
@@ -47,8 +50,9 @@ def portfolio(run: Run) -> Portfolio:
         Proof(run),
         FinalCheck(run),
     ]
-    if run.is_linear and run.mixed_integer.is_small:  # HiGHS closes its gap in a moment
-        return _first(methods, LinearRelaxation, Descent, BranchAndBound)
+    is_short = run.problem.grid.cells <= SMALL_MILP  # or building the MILP would take time
+    if run.is_linear and is_short and run.mixed_integer.is_small:  # HiGHS solves it in a moment
+        return _first(methods, CostTables, LinearRelaxation, Descent, BranchAndBound)
     if run.is_large_fleet:  # column generation is the faster way to solve its LP
         return _first(methods, Decomposition)
     return methods
