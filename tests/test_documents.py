@@ -133,10 +133,13 @@ def test_example(example, monkeypatch, capsys, pytestconfig):
         assert called_kernels() <= set(signatures.listed()), "run pytest --record-signatures"
 
 
-def test_the_benchmarks_run(capsys, tmp_path):
-    benchmarks.main(["--quick", "--plot", str(tmp_path / "speed.png")])
-    assert "| 1 | 2 of 2 |" in capsys.readouterr().out
-    assert (tmp_path / "speed.png").exists()
+@pytest.mark.parametrize("part", benchmarks.PARTS)
+def test_the_benchmarks_run(part, capsys, tmp_path):
+    benchmarks.main([part, "--quick", "--plot", str(tmp_path / "speed.png")])
+    printed = capsys.readouterr().out
+    assert "|---" in printed or part == "nonlinear"  # that part needs the user's files
+    assert ("| 1 | 2 of 2 |" in printed) or part != "quality"
+    assert (tmp_path / "speed.png").exists() == (part == "speed")
 
 
 def test_the_papers_study_runs(capsys):

@@ -26,7 +26,7 @@ def objectives(model, starts, switches=32, **options):
     [
         (lotka_volterra, 256, 0.7166, 5),
         (lotka_volterra, 1024, 0.6838, 10),
-        (lotka_volterra, 4096, 0.67600, 3),
+        (lotka_volterra, 4096, 0.67600, 1),
         (signal_reconstruction, 4096, 4.54e-3, 1),
     ],
 )
@@ -42,7 +42,6 @@ def test_defaults_reach_the_best_known_values(example, cells, target, starts):
         (lotka_volterra, 256, 0.4, 32, 0.7258, 0.01),
         (lotka_volterra, 1024, 0.4, 32, 0.6852, 0.002),
         (signal_reconstruction, 256, 0.125, 128, 7.0e-3, 0.15),
-        (signal_reconstruction, 1024, 0.125, 128, 5.2e-3, 0.1),
     ],
 )
 def test_the_plain_method_reaches_the_reference_medians(

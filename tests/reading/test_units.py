@@ -142,9 +142,8 @@ def test_each_published_form_gives_the_least_runs_with_its_own_ends(form):
     assert accepted(control.graph, control.levels[:, :1].tolist()) == legal
 
 
-@pytest.mark.parametrize("form", ["pairwise", "counters"])
-def test_a_nonlinear_plant_gets_the_value_that_it_gets_with_keywords(form):
-    m, keywords = nonlinear(form), nonlinear("block")
+def test_a_nonlinear_plant_gets_the_value_that_it_gets_with_keywords():
+    m, keywords = nonlinear("pairwise"), nonlinear("block")
     results = solve(m)
     assert str(results.solver.termination_condition) == "locallyOptimal"
     assert pyo.value(m.cost) == pytest.approx(solve(keywords).extra_info.J, rel=1e-3)

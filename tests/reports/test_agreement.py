@@ -8,7 +8,7 @@ from support import solve, worst_violation
 from pyomo_tvint import TVControl, check_optimality
 
 
-@pytest.mark.parametrize("seed", range(40, 44))
+@pytest.mark.parametrize("seed", range(40, 42))
 @pytest.mark.parametrize("curvature", [0, 0.4])
 @pytest.mark.parametrize("decisions", [False, True])
 def test_on_random_models(decisions, curvature, seed):

@@ -7,7 +7,8 @@ from scipy.sparse import csgraph
 from ...continuous.linear_program import LinearProgram
 from ...runtime.compiled import Bools, Floats, Ints
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-14  # relative; the last digits of the user's arithmetic
+_LARGEST = 1e6  # beyond it a number is an amount in small units, and no count
 
 
 def implied_integers(program: LinearProgram) -> Bools:
@@ -45,5 +46,5 @@ def _reached(sides: sparse.coo_matrix, is_implied: Bools, lost: Ints) -> Bools:
 
 
 def _is_whole(values: Floats) -> Bools:
-    with np.errstate(invalid="ignore"):
-        return ~(np.abs(values - np.rint(values)) > _ROUNDING * np.abs(values))
+    size = np.abs(np.where(np.isinf(values), 0.0, values))
+    return (np.abs(size - np.rint(size)) <= _ROUNDING * size) & (size <= _LARGEST)
