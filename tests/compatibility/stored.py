@@ -12,8 +12,10 @@ from contextlib import suppress
 
 import numpy as np
 import pyomo.environ as pyo
+import pytest
 from pyomo import dae
 from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.version import version_info
 
 from pyomo_tvint import ModelError, TVControl, check_optimality, compare, minimize
 
@@ -157,4 +159,8 @@ def write(values=None, folder=FOLDER):
 
 
 def load(name, folder=FOLDER):
+    """The pickles hold objects of Pyomo 6.11 and NumPy 2, which older versions cannot read."""
+    pytest.importorskip("numpy", "2")
+    if version_info < (6, 11):
+        pytest.skip("Pyomo is older than the one that wrote the pickles")
     return pickle.loads(lzma.decompress((folder / f"{name}.pickle.xz").read_bytes()))

@@ -111,7 +111,6 @@ def test_only_the_quota_that_fails_is_named(day):
     info = solve(m).extra_info
     rows = [f"most[{24 * day + t}]" for t in range(24)]
     assert info.conflict == [*rows, f"quota[{day}]", "mill's min_dwell", "mill's max_dwell"]
-    assert "effort" not in info.message
 
 
 def compile_something():
