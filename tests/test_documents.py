@@ -134,6 +134,7 @@ def test_example(example, monkeypatch, capsys, pytestconfig):
 
 
 @pytest.mark.parametrize("part", benchmarks.PARTS)
+@pytest.mark.slow
 def test_the_benchmarks_run(part, capsys, tmp_path):
     benchmarks.main([part, "--quick", "--plot", str(tmp_path / "speed.png")])
     printed = capsys.readouterr().out
@@ -142,6 +143,7 @@ def test_the_benchmarks_run(part, capsys, tmp_path):
     assert (tmp_path / "speed.png").exists() == (part == "speed")
 
 
+@pytest.mark.slow
 def test_the_papers_study_runs(capsys):
     paper.main(["--starts", "1", "--largest", "512"])
     assert len(re.findall(r"\| TR, refined \| 512 \| 0\.", capsys.readouterr().out)) == 2

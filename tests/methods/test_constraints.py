@@ -22,6 +22,7 @@ from pyomo_tvint import check_optimality
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_tanks_and_buildings_against_the_global_optimum(seed):
     m = constrained_linear(seed, cells=18)
     best = global_optimum(m)
@@ -99,6 +100,7 @@ def test_bounds_that_never_bind_change_nothing():
     assert [step[:-1] for step in first.history] == [step[:-1] for step in second.history]
 
 
+@pytest.mark.slow
 def test_infeasible_result_names_the_violations_and_keeps_the_least_infeasible_schedule():
     m = tracking()
     m.x[1.5].setlb(10)

@@ -62,6 +62,7 @@ def units(count, cells=24):
     return m
 
 
+@pytest.mark.slow
 def test_twenty_units_follow_a_demand():
     m = units(20, 12)
     demand = {t: 10 + 7 * math.sin(t / 2) for t in m.t}

@@ -44,6 +44,7 @@ def test_defaults_reach_the_best_known_values(example, cells, target, starts):
         (signal_reconstruction, 256, 0.125, 128, 7.0e-3, 0.15),
     ],
 )
+@pytest.mark.slow
 def test_the_plain_method_reaches_the_reference_medians(
     example, cells, radius, switches, median, spread
 ):
@@ -51,6 +52,7 @@ def test_the_plain_method_reaches_the_reference_medians(
     assert np.median(found) == pytest.approx(median, rel=spread)
 
 
+@pytest.mark.slow
 def test_multistart_reaches_the_best_known_value():
     assert solved(lotka_volterra.build(1024), starts=32) <= 0.683684 + 2e-5
 
@@ -59,6 +61,7 @@ def test_multimode_reaches_the_published_value():
     assert 0.92674 < solved(lotka_volterra_multimode.build()) <= 0.9399
 
 
+@pytest.mark.slow
 def test_defaults_usually_find_the_global_optimum():
     problems = [small_nonlinear(seed) for seed in range(32)]
     excess = np.array([solved(model) / optimum - 1 for model, optimum in problems])
@@ -77,6 +80,7 @@ def test_a_good_start_is_never_made_worse(cells, solver):
 
 
 @pytest.mark.parametrize(("horizon", "height"), [(1e-3, 1), (1e4, 1), (1, 1000)])
+@pytest.mark.slow
 def test_units_of_time_and_of_the_levels_do_not_matter(horizon, height):
     misfit = signal_reconstruction.Misfit(128)
 
@@ -91,6 +95,7 @@ def test_units_of_time_and_of_the_levels_do_not_matter(horizon, height):
     assert run(horizon, height) == pytest.approx(run(1, 1), rel=0.02)
 
 
+@pytest.mark.slow
 def test_free_switching_ends_near_the_relaxation():
     m = lotka_volterra.build(1024, beta=0)
     solved(m)

@@ -21,6 +21,7 @@ def test_on_random_models(decisions, curvature, seed):
     assert not is_solved or worst_violation(m) <= 1e-8
 
 
+@pytest.mark.slow
 def test_on_an_oscillator_where_polishing_stops_short_at_a_bound():
     m, step = pyo.ConcreteModel(), 10 / 400
     m.force = TVControl(time=range(400), levels=[-1, 0, 1], beta=0.01)

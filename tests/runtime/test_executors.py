@@ -75,6 +75,7 @@ def deadly(marker):
     return m
 
 
+@pytest.mark.slow
 def test_dask_cluster_that_loses_a_worker(serial, tmp_path):
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
     with (
@@ -85,6 +86,7 @@ def test_dask_cluster_that_loses_a_worker(serial, tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.slow
 def test_process_pool_that_breaks(serial, tmp_path):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert answer(deadly(tmp_path / "died"), executor=pool) == serial

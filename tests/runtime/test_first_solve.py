@@ -71,6 +71,7 @@ for kind in "none", "store", "buses", "ramp", "total", "daily", "cycle", "size",
     assert not any(tmp_path.rglob("*.nbc"))
 
 
+@pytest.mark.slow
 def test_a_child_compiles_what_follows(tmp_path):
     script = """
 from pyomo_tvint.runtime import compiling_ahead, signatures
