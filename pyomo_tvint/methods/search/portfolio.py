@@ -50,7 +50,8 @@ def portfolio(run: Run) -> Portfolio:
         Proof(run),
         FinalCheck(run),
     ]
-    is_short = run.problem.grid.cells <= SMALL_MILP  # or building the MILP would take time
+    # Building a large MILP only to learn its size would take many seconds.
+    is_short = run.problem.grid.cells * len(run.problem.controls) <= SMALL_MILP
     if run.is_linear and is_short and run.mixed_integer.is_small:  # HiGHS solves it in a moment
         return _first(methods, CostTables, LinearRelaxation, Descent, BranchAndBound)
     if run.is_large_fleet:  # column generation is the faster way to solve its LP
