@@ -142,8 +142,7 @@ def _solve(instance: Instance, settings: Settings, clock: Clock) -> tuple[Plant,
         if not np.array_equal(other.cell_of, first.cell_of):
             yield other
 
-    stops = np.cumsum([control.levels.shape[1] for control in controls])
-    schedules = np.split(first.places, stops[:-1], axis=1)
+    schedules = first.columns_by_control()
     limits = Limits(settings.memory_limit * 1e6, clock.check)
     return first, solve_exactly(
         plants(), schedules, instance.start[0], settings.rel_gap, limits, clock

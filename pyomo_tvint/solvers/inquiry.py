@@ -237,8 +237,7 @@ class Inquiry:
         """The columns of each control or series of integers; none without one time grid."""
         if isinstance(self.model, LinearModel):
             return [*self.model.schedules()[0].values()] if self._labels else []
-        stops = np.cumsum([control.levels.shape[1] for control in self._plant.controls])
-        return list(np.split(self._plant.places, stops[:-1], axis=1)) if len(stops) else []
+        return self._plant.columns_by_control()
 
     @cached_property
     def _closest(self) -> Closest:

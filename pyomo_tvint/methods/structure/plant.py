@@ -24,6 +24,10 @@ class Plant(NamedTuple):
     controls: Sequence[Control]
     switching: Sequence[Switching]
 
+    def columns_by_control(self) -> list[Ints]:
+        stops = np.cumsum([control.levels.shape[1] for control in self.controls])
+        return list(np.split(self.places, stops[:-1], axis=1)) if len(stops) else []
+
 
 def plant_of(
     whole: Transcription,
