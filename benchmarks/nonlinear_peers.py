@@ -24,7 +24,7 @@ from pyomo_tvint import round_relaxed
 from pyomo_tvint.modelling.block import controls_of
 from pyomo_tvint.modelling.interpolant import Lookup
 
-from .peer_solvers import whole
+from .peer_solvers import without_block
 from .plants import objective_of, violation
 from .processes import measured
 
@@ -69,7 +69,7 @@ def _readable(model, keeps_polylines=True):
         return as_formula(node) if is_wanted else None
 
     _replace(model, substitute)
-    return whole(model)
+    return without_block(model)
 
 
 def _through_nl(model, read):
@@ -84,8 +84,8 @@ def _through_nl(model, read):
 
 def _load(variables, values, rounds=True):
     for variable, value in zip(variables, values, strict=True):
-        is_whole = rounds and variable.is_integer()
-        variable.set_value(round(value) if is_whole else value, skip_validation=True)
+        is_integer = rounds and variable.is_integer()
+        variable.set_value(round(value) if is_integer else value, skip_validation=True)
 
 
 def _judged(model, variables, values):

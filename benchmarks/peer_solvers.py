@@ -11,7 +11,7 @@ import highspy
 import pyomo.environ as pyo
 
 
-def whole(model):
+def without_block(model):
     pyo.TransformationFactory("tvint.mip").apply_to(model)
     return model
 
@@ -21,7 +21,7 @@ def highs(model, seconds, target=None, has_blocks=True):
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
     with tempfile.TemporaryDirectory() as folder:
-        (whole(model) if has_blocks else model).write(path := str(Path(folder, "model.lp")))
+        (without_block(model) if has_blocks else model).write(path := str(Path(folder, "model.lp")))
         solver.readModel(path)
     solver.setOptionValue("time_limit", float(seconds))
     if target is not None:

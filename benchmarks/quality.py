@@ -57,9 +57,9 @@ def quality(arguments):
 
 def _by_highs(model):
     """Its best value (inf for none), whether that is proved, and the time."""
-    whole, solver = pyo.TransformationFactory("tvint.mip").create_using(model), "highs"
+    full_milp, solver = pyo.TransformationFactory("tvint.mip").create_using(model), "highs"
     keywords = {"load_solutions": False, "timelimit": _HIGHS_SECONDS, "options": {"mip_rel_gap": 0}}
-    seconds, results = timed(lambda: pyo.SolverFactory(solver).solve(whole, **keywords))
+    seconds, results = timed(lambda: pyo.SolverFactory(solver).solve(full_milp, **keywords))
     is_proved = results.solver.termination_condition != pyo.TerminationCondition.maxTimeLimit
     return results.problem.upper_bound if len(results.solution) else np.inf, is_proved, seconds
 

@@ -23,7 +23,7 @@ class Draft:
     def __init__(self, kind, seed):
         self.random = random = np.random.default_rng([seed, KINDS.index(kind)])
         self.model, self.rows, self.cost = pyo.ConcreteModel(), [], 0
-        self.is_whole, self.cells = random.random() < 0.5, range(random.integers(1, 13))
+        self.is_integral, self.cells = random.random() < 0.5, range(random.integers(1, 13))
         self.unit, self.money = self.pick(1, 1, 1e-3, 3.6e9), self.pick(1, 1, 1e-4, 1e3)
         self.is_flat, self.model.flat = random.random() < 0.3, pyo.VarList()
 
@@ -32,7 +32,7 @@ class Draft:
 
     def number(self, low, high):
         value = float(self.random.uniform(low, high))
-        return float(round(value)) if self.is_whole else value
+        return float(round(value)) if self.is_integral else value
 
     def add(self, component):
         self.model.add_component(f"part_{len(self.model.component_map())}", component)
@@ -93,10 +93,8 @@ class Draft:
         return [sum(flow[t] for flow in flows) for t in self.cells]
 
     def store(self, inflow, first="fixed", size=None):
-        size, keeps = (
-            size or self.number(4, 9),
-            1 if self.is_whole else self.pick(1, 0.9, 1.05, -0.5),
-        )
+        size = size or self.number(4, 9)
+        keeps = 1 if self.is_integral else self.pick(1, 0.9, 1.05, -0.5)
         level = self.series(0, size, extra=1)
         closing = self.series(None, None) if self.random.random() < 0.3 else level[1:]
         for t in self.cells:

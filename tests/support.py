@@ -89,16 +89,16 @@ def assert_gradient_matches(model, values, tolerance=2e-6):
 
 def global_optimum(model):
     """By HiGHS on the whole model; None if it is infeasible."""
-    whole = pyo.TransformationFactory("tvint.mip").create_using(model)
+    full_milp = pyo.TransformationFactory("tvint.mip").create_using(model)
     solver = pyo.SolverFactory("highs")
     # With its presolve, HiGHS 1.16 misses the optimum of some models with dwell times.
     options = {"mip_rel_gap": 0, "mip_abs_gap": 0, "presolve": "off"}
-    results = solver.solve(whole, load_solutions=False, options=options)
+    results = solver.solve(full_milp, load_solutions=False, options=options)
     if not pyo.check_optimal_termination(results):
         assert "nfeasible" in termination(results)
         return None
-    whole.solutions.load_from(results)
-    return pyo.value(objective_of(whole))
+    full_milp.solutions.load_from(results)
+    return pyo.value(objective_of(full_milp))
 
 
 def variation(schedule, norm=1, previous=None):

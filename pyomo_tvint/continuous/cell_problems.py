@@ -39,7 +39,7 @@ class Roles(NamedTuple):
 
 
 class Response(NamedTuple):
-    """The optimum of every part with its control at one level, and what its rows are fined."""
+    """The optimum of every part with its control at one level, and the penalty of its rows."""
 
     primal: Floats
     penalties: Floats
@@ -116,8 +116,10 @@ class CellProblems(NamedTuple):
             found = solve(apart, guess, slopes)
             found = guess if found is None else found
             excess = apart.excess(model.rows_at(found))
-            fines = np.where(excess > model.tolerance, excess * model.prices, 0.0)[is_own]
-            penalties = np.bincount(self.part_of_row[is_own], fines, self.parts).astype(float)
+            row_penalties = np.where(excess > model.tolerance, excess * model.prices, 0.0)[is_own]
+            penalties = np.bincount(self.part_of_row[is_own], row_penalties, self.parts).astype(
+                float
+            )
             responses.append(Response(found, penalties))
         return responses
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..runtime.compiled import Bools, Floats, Ints
 from ..tape.tables import LinearTable
-from .transcription import Ending, Optimum, Transcription
+from .transcription import Optimum, TerminationStatus, Transcription
 
 FREE = -1  # in place of a piece: the argument is not held
 # How far a corner is rounded on each side, as a share of the shorter of its two pieces.
@@ -51,9 +51,9 @@ def table_function(table: LinearTable) -> Any:
         down, up = (beyond - offset) / (centre - left), beyond / (right - centre)
         nodes.append([(node + step) * math.prod(values.shape[axis + 1 :]) for step in (-1, 0, 1)])
         weights.append([down, 1 - down - up, up])
-    places = casadi.vcat([sum(each) for each in itertools.product(*nodes)])
+    positions = casadi.vcat([sum(each) for each in itertools.product(*nodes)])
     products = casadi.vcat([math.prod(each) for each in itertools.product(*weights)])
-    result = casadi.dot(products, fetch_function(values.ravel(), places.numel())(places))
+    result = casadi.dot(products, fetch_function(values.ravel(), positions.numel())(positions))
     return casadi.Function("table", [arguments, pieces, shares], [result])
 
 
@@ -65,9 +65,9 @@ def piece_function(breaks: Floats) -> Any:
 
 
 def fetch_function(entries: Floats, count: int = 1) -> Any:
-    places = casadi.MX.sym("places", count)
-    found = casadi.MX(casadi.DM(entries))[places]
-    return casadi.Function("fetch", [places], [found], {"never_inline": True})
+    positions = casadi.MX.sym("places", count)
+    found = casadi.MX(casadi.DM(entries))[positions]
+    return casadi.Function("fetch", [positions], [found], {"never_inline": True})
 
 
 class Axes:
@@ -127,7 +127,7 @@ def on_exact_tables(
     for _ in range(_MOST_CROSSINGS):
         found = solve(pieces, softness, last)
         work += found.work
-        if found.ending is not Ending.OPTIMAL:
+        if found.termination is not TerminationStatus.OPTIMAL:
             break
         last, positions = found, positions_at(found)
         following = axes.moved_on(positions, pieces)

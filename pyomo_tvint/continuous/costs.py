@@ -45,28 +45,28 @@ class Costs:
 
     def settled(self, primal: Floats) -> Floats:
         """Without the rounding errors that a huge price would magnify."""
-        is_dear = np.abs(self.true) * self.scale > _USUAL**2
-        return np.where(is_dear & (np.abs(primal) <= _ZERO), 0.0, primal)
+        is_expensive = np.abs(self.true) * self.scale > _USUAL**2
+        return np.where(is_expensive & (np.abs(primal) <= _ZERO), 0.0, primal)
 
     def fit(self, primal: Floats) -> bool:
         """Change the scale if `primal` pays a capped cost, or too little to see. Whether it did."""
-        dearest = float(np.abs(self.true[primal != 0]).max(initial=0.0))
-        if dearest * self.scale > _CAP:
-            self.scale = _CAP / 4 / dearest
+        highest = float(np.abs(self.true[primal != 0]).max(initial=0.0))
+        if highest * self.scale > _CAP:
+            self.scale = _CAP / 4 / highest
             return True
         paid = self._paid(primal)
         if paid * self.scale >= _VISIBLE:
             return False
-        scale = min(_USUAL * _VISIBLE / paid, self._largest_scale(), _CAP / 4 / (dearest or paid))
+        scale = min(_USUAL * _VISIBLE / paid, self._largest_scale(), _CAP / 4 / (highest or paid))
         if is_gain := scale > 4 * self.scale:
             self.scale = scale
         return is_gain
 
     def uncap(self) -> bool:
         """A cap can make a program unbounded. Whether there was one."""
-        dearest = float(np.abs(self.true).max(initial=0.0))
-        if is_capped := dearest * self.scale > _CAP:
-            self.scale = _CAP / 4 / dearest
+        highest = float(np.abs(self.true).max(initial=0.0))
+        if is_capped := highest * self.scale > _CAP:
+            self.scale = _CAP / 4 / highest
         return is_capped
 
     def error(self, primal: Floats) -> float:

@@ -16,7 +16,7 @@ from ..runtime.highs import MipResult, run_highs, set_options, solve_mip
 from .costs import Costs
 from .linear_program import LinearProgram
 from .scaling import scales_of
-from .transcription import Ending, Optimum
+from .transcription import Optimum, TerminationStatus
 
 _Status = highspy.HighsModelStatus
 _VERDICTS = _Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded
@@ -30,18 +30,18 @@ _RUN_WORK, _ENTRY_WORK, _ITERATION_WORK = 3e5, 150, 2e4
 # The same for each row and column, between two calls of branch and bound: at the root, and later.
 _ROOT_WORK, _NODE_WORK = 1.2e4, 6e2
 _BLIND_NODE_WORK = 2.5e3  # without a solution, no bound cuts a node's LP short
-_NOTABLE = 1e-4  # a smaller relative gain does not renew the patience
+_NOTABLE = 1e-4  # a smaller relative gain counts as a stall
 
 
 class Effort(NamedTuple):
     """Branch and bound ends at the relative `gap`, or after `work`.
 
-    It also ends once `patience` of work has not improved the solution, if it has one.
+    It also ends once `stall_limit` of work has not improved the solution, if it has one.
     """
 
     gap: float = 0.0
     work: float = math.inf
-    patience: float = math.inf
+    stall_limit: float = math.inf
     solves_sub_mips: bool = True
 
 
@@ -160,8 +160,8 @@ class Highs:
         self._drop_tiny(entries, matrix.indices, program)
         self._row = np.append(self._row, rows)
         limits = program.row_lower[first:] * rows, program.row_upper[first:] * rows
-        places = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
-        self._heed(self._highs.addRows(len(rows), *limits, matrix.nnz, *places, entries))
+        pattern = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+        self._heed(self._highs.addRows(len(rows), *limits, matrix.nnz, *pattern, entries))
 
     def _send_costs(self) -> None:
         costs, columns = self._costs, np.arange(len(self._column), dtype=np.int32)
@@ -172,16 +172,18 @@ class Highs:
         """As an LP. Its work grows with the simplex iterations."""
         highs, costs, work = self._highs, self._costs, 0.0
         if self._is_refused:
-            return Optimum(Ending.UNFINISHED, None, None, np.inf, _RUN_WORK)
+            return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, _RUN_WORK)
         if len(self._column) == 0:  # HiGHS calls it empty, whatever the rows ask
             if np.any(self._limits[0] > _NEGLIGIBLE) or np.any(self._limits[1] < -_NEGLIGIBLE):
-                return self._verdict(Ending.INFEASIBLE, work)
+                return self._verdict(TerminationStatus.INFEASIBLE, work)
             dual = np.zeros(len(self._row))
-            return Optimum(Ending.OPTIMAL, np.zeros(0), dual, self._offset, work, self._offset)
+            return Optimum(
+                TerminationStatus.OPTIMAL, np.zeros(0), dual, self._offset, work, self._offset
+            )
         for left in range(_RESCALINGS, -1, -1):
             work += self._run(highs)
             if highs.getModelStatus() == _Status.kInfeasible:
-                return self._verdict(Ending.INFEASIBLE, work)
+                return self._verdict(TerminationStatus.INFEASIBLE, work)
             if highs.getModelStatus() == _Status.kOptimal:
                 solution = highs.getSolution()
                 primal = costs.settled(np.array(solution.col_value))
@@ -191,12 +193,14 @@ class Highs:
                 return self._without_optimum(work)
             self._send_costs()
         if not (solution.value_valid and solution.dual_valid):
-            return Optimum(Ending.UNFINISHED, None, None, np.inf, work)
+            return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, work)
         reduced = (np.array(solution.col_dual) - costs.given()) / costs.scale + costs.true
         dual = np.append(solution.row_dual * self._row / costs.scale, reduced / self._column)
         value = float((costs.true * primal).sum()) + self._offset
         bound = self._bound(highs.getInfo().objective_function_value, primal)
-        return Optimum(Ending.OPTIMAL, primal * self._column, -dual, value, work, min(value, bound))
+        return Optimum(
+            TerminationStatus.OPTIMAL, primal * self._column, -dual, value, work, min(value, bound)
+        )
 
     def _run(self, highs: Any) -> float:
         run_highs(highs, self._clock.check)
@@ -207,10 +211,12 @@ class Highs:
         iterations = max(0, highs.getInfo().simplex_iteration_count)
         return _RUN_WORK + _ENTRY_WORK * size + (_ITERATION_WORK + size / 10) * iterations
 
-    def _verdict(self, ending: Ending, work: float, ray: Floats | None = None) -> Optimum:
+    def _verdict(
+        self, termination: TerminationStatus, work: float, ray: Floats | None = None
+    ) -> Optimum:
         if not self._is_trusted:
-            return Optimum(Ending.UNFINISHED, None, None, np.inf, work)
-        return Optimum(ending, ray, None, np.inf if ray is None else -np.inf, work)
+            return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, work)
+        return Optimum(termination, ray, None, np.inf if ray is None else -np.inf, work)
 
     def _bound(self, proved: float, primal: Floats | None) -> float:
         error = 0.0 if primal is None else self._costs.error(primal)
@@ -231,13 +237,13 @@ class Highs:
                 self._heed(other.passModel(lp))
                 work += self._run(other)
                 if other.getModelStatus() == _Status.kInfeasible:
-                    return self._verdict(Ending.INFEASIBLE, work)
+                    return self._verdict(TerminationStatus.INFEASIBLE, work)
                 if other.getModelStatus() != _Status.kOptimal:
-                    return Optimum(Ending.UNFINISHED, None, None, np.inf, work)
+                    return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, work)
             ray = np.array(other.getSolution().col_value)
             if self._costs.true @ ray < 0:
-                return self._verdict(Ending.UNBOUNDED, work, ray * self._column)
-        return Optimum(Ending.UNFINISHED, None, None, np.inf, work)
+                return self._verdict(TerminationStatus.UNBOUNDED, work, ray * self._column)
+        return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, work)
 
     def farkas_weights(self) -> Floats:
         """After an infeasible LP, the weights that prove it, positive on lower limits; or zeros."""
@@ -266,10 +272,10 @@ class Highs:
                 break
             self._send_costs()
         if found.status == _Status.kInfeasible:
-            return self._verdict(Ending.INFEASIBLE, work)
+            return self._verdict(TerminationStatus.INFEASIBLE, work)
         is_sound = found.status in (_Status.kOptimal, _Status.kInterrupt)
         return Optimum(
-            ending=Ending.OPTIMAL if is_finished else Ending.UNFINISHED,
+            termination=TerminationStatus.OPTIMAL if is_finished else TerminationStatus.UNFINISHED,
             primal=None if primal is None else primal * self._column,
             dual=None,
             objective=np.inf if primal is None else (costs.true * primal).sum() + self._offset,
@@ -299,7 +305,7 @@ class Highs:
             work += size * (node_work if state.mip_node_count else _ROOT_WORK)
             if state.mip_primal_bound < best - _NOTABLE * abs(state.mip_primal_bound):
                 best, improved_at = state.mip_primal_bound, work
-            if work > effort.work or (best < np.inf and work - improved_at > effort.patience):
+            if work > effort.work or (best < np.inf and work - improved_at > effort.stall_limit):
                 event.interrupt()
 
         highs.cbMipInterrupt.subscribe(count)

@@ -16,7 +16,7 @@ from ..runtime.clock import Clock, spend
 from ..runtime.compiled import Floats, Ints
 from .corners import FREE, on_exact_tables
 from .symbolic import Graph, Mixture, column, mixed
-from .transcription import Ending, Optimum, Transcription
+from .transcription import Optimum, TerminationStatus, Transcription
 
 logger = logging.getLogger(__name__)
 
@@ -138,7 +138,7 @@ class _Ipopt:
                 "no_nlp_grad": True,
                 "iteration_callback": self._watch,
             }
-            if other := self._solvers.get(not is_warm):  # its derivatives were dear to build
+            if other := self._solvers.get(not is_warm):  # its derivatives were costly to build
                 shared = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g"}
                 shared |= {"hess_lag": "nlp_hess_l"} if self._has_hessian else {}
                 options |= {option: other.get_function(name) for option, name in shared.items()}
@@ -192,7 +192,7 @@ class _Ipopt:
         # If IPOPT has not begun, the count is that of an earlier solve, or was never set.
         iterations = facts["iter_count"] if self._watch.has_iterated else 0
         return Optimum(
-            ending=_ending(facts, violation, np.abs(found["x"]).max(initial=0.0)),
+            termination=_termination(facts, violation, np.abs(found["x"]).max(initial=0.0)),
             primal=(found["x"] * sizes)[:columns],
             dual=np.where(np.isfinite(dual), dual, 0.0),
             objective=np.inf if np.isnan(found["f"]) else found["f"].item(),
@@ -200,7 +200,7 @@ class _Ipopt:
         )
 
 
-def _ending(facts: dict[str, Any], violation: float, largest: float) -> Ending:
+def _termination(facts: dict[str, Any], violation: float, largest: float) -> TerminationStatus:
     """By IPOPT's status, its last point's worst `violation`, and that point's `largest` entry.
 
     It is never `INFEASIBLE`: IPOPT finds only a local minimum of the violation, which proves
@@ -208,17 +208,17 @@ def _ending(facts: dict[str, Any], violation: float, largest: float) -> Ending:
     """
     status = facts["return_status"]
     if status in _SOLVED:
-        return Ending.OPTIMAL
+        return TerminationStatus.OPTIMAL
     # Either no further digit can be had, or the problem is badly scaled.
     if status == "Search_Direction_Becomes_Too_Small" and violation <= _FEASIBLE:
-        return Ending.OPTIMAL
+        return TerminationStatus.OPTIMAL
     # This says only that a variable has become huge, as an unstable state does too.
     if status == "Diverging_Iterates" and violation <= _FEASIBLE * largest:
         objectives = facts["iterations"]["obj"]
         if objectives[-1] < objectives[0]:
-            return Ending.UNBOUNDED
+            return TerminationStatus.UNBOUNDED
     logger.debug("IPOPT ended with the status %s.", status)
-    return Ending.UNFINISHED
+    return TerminationStatus.UNFINISHED
 
 
 class RelaxedNlp:
@@ -231,7 +231,7 @@ class RelaxedNlp:
     def __init__(self, model: Transcription, choices: Sequence[tuple[Ints, Floats]]) -> None:
         symbols = casadi.SX.sym("x", len(model.lower)).nonzeros()
         columns, shares, sums, totals = list(symbols), [], [], []
-        for places, levels in choices:
+        for control_columns, levels in choices:
             spend(_WEIGHT_WORK * len(levels))
             weights = casadi.SX.sym("w", len(levels)).nonzeros()
             shares += weights
@@ -240,7 +240,7 @@ class RelaxedNlp:
             )
             sums.append(mixed(Mixture(weights, ones)))
             totals.append(ones[0])
-            for place, values in zip(places.tolist(), components, strict=True):
+            for place, values in zip(control_columns.tolist(), components, strict=True):
                 columns[place] = Mixture(weights, values)
                 sums.append(mixed(columns[place]))
                 totals.append(symbols[place])
@@ -347,6 +347,6 @@ class ElasticNlp:
             )
 
         rounded = on_pieces(np.full(held, FREE), 1.0, near)
-        if held == 0 or rounded.ending is Ending.UNBOUNDED:
+        if held == 0 or rounded.termination is TerminationStatus.UNBOUNDED:
             return rounded
         return on_exact_tables(model, axes, on_pieces, rounded)

@@ -64,9 +64,9 @@ class LinearProgram(NamedTuple):
 
     def scales_with(self, controls: int) -> tuple[Floats, Floats]:
         """The scales, given that the first columns are `controls`."""
-        return scales_of(self._replace(is_integer=self._is_whole(controls)))
+        return scales_of(self._replace(is_integer=self._is_integral(controls)))
 
-    def _is_whole(self, controls: int) -> Bools:
+    def _is_integral(self, controls: int) -> Bools:
         return self.is_integer | (np.arange(len(self.cost)) < controls)
 
     def scaled_entries(self) -> Floats:
@@ -85,29 +85,27 @@ class LinearProgram(NamedTuple):
         """
         if not self.has_big_m:
             return self
-        limited, is_whole = self, self._is_whole(controls)
+        limited, is_integral = self, self._is_integral(controls)
         if most < np.inf:
             limit = np.array([most - self.offset + 1e-6 * (abs(most) + abs(self.offset))])
             limited = self.with_rows(sparse.csr_matrix(self.cost), np.array([-np.inf]), limit)
         lower, upper = limited.implied_bounds()
-        lower[is_whole], upper[is_whole] = (
-            np.ceil(self.lower)[is_whole],
-            np.floor(self.upper)[is_whole],
+        lower[is_integral], upper[is_integral] = (
+            np.ceil(self.lower)[is_integral],
+            np.floor(self.upper)[is_integral],
         )
         matrix, count = self.matrix.copy(), len(self.row_lower)
         rows, columns = np.arange(count).repeat(np.diff(matrix.indptr)), matrix.indices
         sign = np.where(np.isinf(self.row_lower), 1.0, -1.0)  # each row as an upper limit
-        entries, limit = (
-            sign[rows] * matrix.data,
-            np.where(sign > 0, self.row_upper, -self.row_lower),
-        )
+        entries = sign[rows] * matrix.data
+        limit = np.where(sign > 0, self.row_upper, -self.row_lower)
         worst = np.where(entries > 0, upper[columns], lower[columns])
         with np.errstate(invalid="ignore"):
             excess = np.bincount(rows, entries * worst, count) - limit
         # With room to spare, so that a row that is switched off never binds.
         enough = (2 * excess.clip(0) + 1 / (self.scales or scales_of(self))[0])[rows]
         is_limit = np.isinf(self.row_lower) != np.isinf(self.row_upper)
-        is_cut = is_whole[columns] & is_limit[rows] & (np.abs(entries) > enough)
+        is_cut = is_integral[columns] & is_limit[rows] & (np.abs(entries) > enough)
         is_cut &= self.scaled_entries() > _BIG_M
         cut = np.copysign(enough, entries)[is_cut]
         limit -= np.bincount(rows[is_cut], entries[is_cut] * worst[is_cut], count)
@@ -179,9 +177,9 @@ class LinearProgram(NamedTuple):
 
     def restricted(self, columns: Ints, rows: Ints, primal: Floats) -> "LinearProgram":
         """The program of some `columns` and `rows`, with the other columns held at `primal`."""
-        whole = self.matrix[rows]
-        part = whole[:, columns]
-        held = whole @ primal - part @ primal[columns]
+        selected = self.matrix[rows]
+        part = selected[:, columns]
+        held = selected @ primal - part @ primal[columns]
         return LinearProgram(
             cost=self.cost[columns],
             offset=0.0,

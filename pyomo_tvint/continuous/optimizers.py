@@ -10,12 +10,12 @@ from ..runtime.compiled import Bools, Floats
 from .conflict import describe_widest
 from .highs import Effort, Highs
 from .linear_program import LinearProgram
-from .transcription import Ending, Optimum, Transcription
+from .transcription import Optimum, TerminationStatus, Transcription
 
 _INTEGRALITY = 1e-6  # HiGHS's own
 _LARGEST_ENTRY = 1e12  # times the size of its row, which is then lost in rounding
 # For the discrete decisions beside the controls: about the root node of a small model.
-_COMPLETION = Effort(gap=1e-4, work=3e9, patience=3e8)
+_COMPLETION = Effort(gap=1e-4, work=3e9, stall_limit=3e8)
 
 
 class Optimizer(Protocol):
@@ -47,9 +47,9 @@ class LpOptimizer:
             highs.set_costs(self._elastic, stiffness * program.cost[self._elastic])
             self._stiffness = stiffness
         found = highs.solve()
-        is_solved = found.ending is Ending.OPTIMAL
+        is_solved = found.termination is TerminationStatus.OPTIMAL
         if is_solved and found.primal is not None and _is_fractional(found.primal[integers]).any():
-            mixed = self._with_whole_numbers(found.primal, None if near else guess)
+            mixed = self._with_integers(found.primal, None if near else guess)
             chosen = np.rint((found.primal if mixed.primal is None else mixed.primal)[integers])
             highs.set_bounds(integers, chosen, chosen)
             fixed = highs.solve()
@@ -60,11 +60,11 @@ class LpOptimizer:
         extra_rows = np.s_[len(self._model.row_lower) : len(program.row_lower)]
         return found._replace(dual=np.delete(found.dual, extra_rows))
 
-    def _with_whole_numbers(self, relaxed: Floats, guess: Floats | None) -> Optimum:
+    def _with_integers(self, relaxed: Floats, guess: Floats | None) -> Optimum:
         """Branch on the fractional columns alone, as RENS does, and on all if that fails."""
         assert self._program.scales, "a model's program has them"
         if (relaxed / self._program.scales[1])[self._elastic].max(initial=0.0) > _INTEGRALITY:
-            return Optimum(Ending.INFEASIBLE, None, None, np.inf, 0.0)
+            return Optimum(TerminationStatus.INFEASIBLE, None, None, np.inf, 0.0)
         tried = [self._branch(relaxed, kept) for kept in (relaxed, guess) if kept is not None]
         if all(found.primal is None for found in tried):
             tried.append(self._branch(relaxed, relaxed[:0]))
@@ -73,15 +73,13 @@ class LpOptimizer:
 
     def _branch(self, relaxed: Floats, kept: Floats) -> Optimum:
         """With the controls of `relaxed`, and the whole numbers among `kept`."""
-        lower, upper, controls = (
-            self._hard.lower.copy(),
-            self._hard.upper.copy(),
-            self._model.controls,
-        )
+        lower = self._hard.lower.copy()
+        upper = self._hard.upper.copy()
+        controls = self._model.controls
         lower[:controls] = upper[:controls] = relaxed[:controls]
-        whole = self._integers[self._integers < len(kept)]
-        whole = whole[~_is_fractional(kept[whole])]
-        lower[whole] = upper[whole] = np.rint(kept[whole])
+        integral = self._integers[self._integers < len(kept)]
+        integral = integral[~_is_fractional(kept[integral])]
+        lower[integral] = upper[integral] = np.rint(kept[integral])
         program = self._hard._replace(lower=lower, upper=upper)
         return Highs(program, self._clock, self._model.steepness).branch(_COMPLETION)
 
@@ -102,7 +100,7 @@ class NlpOptimizer:
     def solve(self, guess: Floats, stiffness: float, near: Optimum | None) -> Optimum:
         model = self._model
         found = self.nlp.solve(model, self._clock, guess, stiffness * model.prices, near)
-        if found.ending is Ending.OPTIMAL or near is None:
+        if found.termination is TerminationStatus.OPTIMAL or near is None:
             return found
         again = self.nlp.solve(model, self._clock, guess, stiffness * model.prices)
         return again._replace(work=found.work + again.work)

@@ -221,8 +221,8 @@ def _by_level(opcode: int, a: Any, b: Any) -> Any:
         factor = b if first is a else a
         values = [_apply(opcode, value, factor) for value in mixtures[0].values]
         return Mixture(weights, values, _apply(opcode, mixtures[0].offset, factor))
-    whole = ([_apply(op.ADD, value, x.offset) for value in x.values] for x in (first, second))
-    return Mixture(weights, [_apply(opcode, *pair) for pair in zip(*whole, strict=True)])
+    with_offset = ([_apply(op.ADD, value, x.offset) for value in x.values] for x in (first, second))
+    return Mixture(weights, [_apply(opcode, *pair) for pair in zip(*with_offset, strict=True)])
 
 
 def mixed(value: Any) -> Any:

@@ -32,7 +32,7 @@ _PROHIBITIVE = 1e4  # times the usual cost; such a price is there to keep a slac
 _SANE = 1e9  # a value this many times its guess is running away
 
 
-class Ending(enum.Enum):
+class TerminationStatus(enum.Enum):
     OPTIMAL, INFEASIBLE, UNBOUNDED, UNFINISHED = range(4)
 
 
@@ -42,7 +42,7 @@ class Optimum(NamedTuple):
     If it is unbounded, `primal` is a direction in which it is.
     """
 
-    ending: Ending
+    termination: TerminationStatus
     primal: Floats | None
     dual: Floats | None
     objective: float
@@ -66,7 +66,7 @@ class Names(NamedTuple):
 
 
 class Kept(dict[Any, Any]):
-    """What is dear to build and depends on the structure alone. A copy starts empty."""
+    """What is costly to build and depends on the structure alone. A copy starts empty."""
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Kept, ()
@@ -226,8 +226,8 @@ class Transcription:
 
         Whole numbers are exact, and a big M on one must not excuse a violation.
         """
-        is_whole = self.is_integer | (np.arange(len(primal)) < self.controls)
-        errors = np.abs(primal) * np.where(is_whole, EXACT, ROUNDING)
+        is_integral = self.is_integer | (np.arange(len(primal)) < self.controls)
+        errors = np.abs(primal) * np.where(is_integral, EXACT, ROUNDING)
         return np.nan_to_num(abs(self.jacobian(primal)[:-1]) @ errors, posinf=0.0)
 
     def adjoint(self, slots: Floats, multipliers: Floats) -> Floats:
@@ -261,8 +261,10 @@ class Transcription:
 
     def _differentiated(self, jacobian: sparse.csr_matrix, primal: Floats) -> sparse.csr_matrix:
         code, starts, _ = self.tape
-        places = jacobian.indptr.astype(np.int64), jacobian.indices.astype(np.int64)
-        differentiate_rows(code, starts, self.slots_at(primal), *places, jacobian.data, self.handle)
+        pattern = jacobian.indptr.astype(np.int64), jacobian.indices.astype(np.int64)
+        differentiate_rows(
+            code, starts, self.slots_at(primal), *pattern, jacobian.data, self.handle
+        )
         return jacobian
 
     def require_finite(self, rows: Ints) -> None:

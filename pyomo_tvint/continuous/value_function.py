@@ -18,7 +18,7 @@ from ..runtime.status import Status, Stop
 from ..tape.level_costs import SecantCosts
 from .cell_problems import CellProblems, Response
 from .optimizers import LpOptimizer, NlpOptimizer, Optimizer
-from .transcription import Ending, Optimum, Transcription
+from .transcription import Optimum, TerminationStatus, Transcription
 
 Found = TypeVar("Found")
 
@@ -48,7 +48,9 @@ def _recalled(memory: dict[bytes, Found], values: Floats, find: Callable[[Floats
 def _moved(found: Optimum, primal: Floats) -> Optimum:
     """A solver's answer with another point, whose elastic variables are zero."""
     size = len(primal if found.primal is None else found.primal)
-    return found._replace(ending=Ending.OPTIMAL, primal=np.pad(primal, (0, size - len(primal))))
+    return found._replace(
+        termination=TerminationStatus.OPTIMAL, primal=np.pad(primal, (0, size - len(primal)))
+    )
 
 
 class ValueFunction(Model):
@@ -59,7 +61,7 @@ class ValueFunction(Model):
     """
 
     constraint_families: Ints = np.zeros(1, np.int64)
-    is_elastic = True
+    has_decisions = True
 
     def __init__(
         self,
@@ -70,7 +72,7 @@ class ValueFunction(Model):
         frozen: Model,
     ) -> None:
         self._model, self._columns, self._secants, self._frozen = model, columns, secants, frozen
-        # HiGHS takes the rows on the controls alone as they come. IPOPT is too dear for that.
+        # HiGHS takes the rows on the controls alone as they come. IPOPT is too costly for that.
         self.has_cell_constraints = frozen.has_cell_constraints and not model.is_linear
         self.precision = (LpOptimizer if model.is_linear else NlpOptimizer).precision
         self.cells = cells
@@ -104,7 +106,7 @@ class ValueFunction(Model):
         if found is None or self._judged(values, _moved(found, primal)).penalty:
             found = self._optimum(primal, self._stiffness, None)
             rivals.append(self._judged(values, found))
-            self._failure = None if found.ending is Ending.OPTIMAL else found
+            self._failure = None if found.termination is TerminationStatus.OPTIMAL else found
         rivals.append(self._judged(values, _moved(found, primal)))
         if known := self._known.pop(values.tobytes(), None):
             rivals.append(known)
@@ -142,9 +144,11 @@ class ValueFunction(Model):
 
     def _optimize(self, values: Floats) -> _Evaluation:
         if self.has_cell_constraints and self._violates_cells(values):
-            return _Evaluation(values, Optimum(Ending.INFEASIBLE, None, None, np.inf, 0), np.inf, 0)
+            return _Evaluation(
+                values, Optimum(TerminationStatus.INFEASIBLE, None, None, np.inf, 0), np.inf, 0
+            )
         evaluation = self._solve(values, self._stiffness)
-        is_unbounded = evaluation.optimum.ending is Ending.UNBOUNDED
+        is_unbounded = evaluation.optimum.termination is TerminationStatus.UNBOUNDED
         self._infeasible += evaluation.penalty > 0
         # Prices below the multipliers make a feasible schedule look infeasible, or even unbounded.
         is_due = evaluation.penalty > 0 and self._infeasible.bit_count() == 1
@@ -155,7 +159,8 @@ class ValueFunction(Model):
             ):
                 break
             evaluation, self._stiffness = stiffer, _STIFFENING * self._stiffness
-            is_due, is_unbounded = stiffer.penalty > 0, stiffer.optimum.ending is Ending.UNBOUNDED
+            is_due = stiffer.penalty > 0
+            is_unbounded = stiffer.optimum.termination is TerminationStatus.UNBOUNDED
         if is_unbounded:
             raise self._unbounded(evaluation.optimum)
         return evaluation
@@ -181,7 +186,7 @@ class ValueFunction(Model):
 
     def _judged(self, values: Floats, found: Optimum) -> _Evaluation:
         model = self._model
-        if found.ending is not Ending.OPTIMAL or found.primal is None:
+        if found.termination is not TerminationStatus.OPTIMAL or found.primal is None:
             return _Evaluation(values, found, np.inf, 0.0)
         rows = model.rows_at(self._settled(found.primal))
         excess = model.excess(rows)
@@ -232,7 +237,7 @@ class ValueFunction(Model):
             cells, self._clock, guess, cells.prices, None, slopes
         )
         self.spent += found.work
-        is_solved = found.ending is Ending.OPTIMAL
+        is_solved = found.termination is TerminationStatus.OPTIMAL
         return found.primal[: len(guess)] if is_solved and found.primal is not None else None
 
     def cell_violation(self, values: Floats, columns: slice | Ints, modes: Floats) -> Floats:

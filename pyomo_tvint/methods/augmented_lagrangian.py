@@ -87,6 +87,6 @@ def _minimize(run: Run) -> None:
             growth = _WEIGHT_GROWTH if iterate.violation > before.violation / 4 else 1.0
             merit = AugmentedLagrangian(merit.estimates(iterate), merit.weight * growth, scale)
     if reference is None:
-        size = len(problem.whole.row_lower) + len(problem.whole.lower)
+        size = len(problem.transcription.row_lower) + len(problem.transcription.lower)
         dual = model.dual(merit.weights(iterate), size)
         run.post(reference=Reference(problem.primal(iterate), dual))

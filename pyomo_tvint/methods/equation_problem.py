@@ -22,8 +22,9 @@ from ..simulation.simulator import Simulator
 class EquationProblem(Problem):
     """The model in two more forms.
 
-    `whole` has every variable as an unknown. `causal` is a simulation that advances through time,
-    with the free variables held. Controls on other grids are fixed in both, and pay `constant`.
+    `transcription` has every variable as an unknown. `causal` is a simulation that advances
+    through time, with the free variables held. Controls on other grids are fixed in both, and pay
+    `constant`.
     """
 
     def __init__(
@@ -31,18 +32,18 @@ class EquationProblem(Problem):
         model: Model,
         controls: Sequence[Control],
         grid: Grid,
-        whole: Transcription,
+        transcription: Transcription,
         causal: Simulator,
         constant: float,
         find_times: Callable[[], ColumnTimes],
     ) -> None:
         super().__init__(model, controls, grid, constant)
-        self.whole, self.causal, self._find_times = whole, causal, find_times
-        self.places: Ints = causal.controls - 1  # the column of each of the values
+        self.transcription, self.causal, self._find_times = transcription, causal, find_times
+        self.control_columns: Ints = causal.controls - 1  # the column of each of the values
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker has no Pyomo model to find the `times` in."""
-        times = None if self.whole.is_linear else self.times
+        times = None if self.transcription.is_linear else self.times
         return vars(self) | {"_find_times": None, "times": times}
 
     @cached_property
@@ -52,13 +53,13 @@ class EquationProblem(Problem):
     @property
     def is_alone(self) -> bool:
         """Whether the model has no controls on other grids."""
-        return self.places.size == self.whole.controls
+        return self.control_columns.size == self.transcription.controls
 
     @property
     def may_relax(self) -> bool:
         """A user's `functional` in a simulation need not be defined between the levels."""
-        has_functional = any(isinstance(c, ArrayFunction) for c in self.whole.callbacks)
-        return self.model.is_elastic or not has_functional
+        has_functional = any(isinstance(c, ArrayFunction) for c in self.transcription.callbacks)
+        return self.model.has_decisions or not has_functional
 
     @property
     def binaries(self) -> int:
@@ -71,12 +72,12 @@ class EquationProblem(Problem):
         return isinstance(self.model, ValueFunction) and self.model.cells is not None
 
     def primal(self, iterate: Iterate) -> Floats:
-        """The iterate as a point of `whole`."""
+        """The iterate as a point of `transcription`."""
         if iterate.primal is not None:
             return iterate.primal
         assert isinstance(self.model, Simulator)
         return self.model.slots_at(self.values(iterate.schedule))[
-            1 : len(self.whole.lower) + 1
+            1 : len(self.transcription.lower) + 1
         ].copy()
 
     def nearest(self, values: Floats) -> Ints:

@@ -35,7 +35,7 @@ class Evaluator:
         problem.model.begin(clock)
         self.scale, self.spread = np.ones(len(problem.model.constraint_families)), 0.0
         self._costs: tuple[Merit, Iterate, LevelCosts] | None = None
-        if problem.is_constrained and not problem.model.is_elastic:
+        if problem.is_constrained and not problem.model.has_decisions:
             self._calibrate()
 
     @property
@@ -88,9 +88,9 @@ class Evaluator:
         self.charge(
             _CALL_WORK
             + _CONTROL_WORK * schedules.shape[2]
-            + count * model.work * (not model.is_elastic)
+            + count * model.work * (not model.has_decisions)
         )
-        if not (self.has_diverged or model.has_cell_constraints or model.is_elastic):
+        if not (self.has_diverged or model.has_cell_constraints or model.has_decisions):
             self.has_diverged = len(smooth) - _infinite(smooth) < count
         return smooth + switching, smooth, constraints
 
@@ -103,7 +103,7 @@ class Evaluator:
         if self.problem.is_constrained and objective < np.inf:
             violation = float(self.violations(constraints))
         figures = objective, smooths.item(), constraints, violation, model.precision
-        if not model.is_elastic or objective == np.inf:
+        if not model.has_decisions or objective == np.inf:
             return Iterate(schedule, *figures)
         return Iterate(schedule, *figures, *model.solution(self.problem.values(schedule)))
 
@@ -137,7 +137,7 @@ class Evaluator:
         if self._costs is None or self._costs[0] is not merit or self._costs[1] is not iterate:
             values, weights = self.problem.values(iterate.schedule), merit.weights(iterate)
             self.charge(
-                _CALL_WORK + 2 * self.problem.model.work * (not self.problem.model.is_elastic)
+                _CALL_WORK + 2 * self.problem.model.work * (not self.problem.model.has_decisions)
             )
             self._costs = merit, iterate, self.problem.model.level_costs(values, weights)
         return self._costs[2]

@@ -47,7 +47,7 @@ class MixedInteger(NamedTuple):
         for problem in problems:
             cells, each_cell = problem.grid.cells, sparse.identity(problem.grid.cells)
             shares = np.arange(cells) / cells
-            time[problem.places] = shares[:, None]
+            time[problem.control_columns] = shares[:, None]
             chosen.append([])
             for control, rules, own in zip(
                 problem.controls, problem.switching, problem.columns, strict=True
@@ -59,10 +59,10 @@ class MixedInteger(NamedTuple):
                 block = sparse.bmat([[value, None], [rows.on_chosen, rows.on_flow]], "csr", float)
                 entries = (
                     -np.ones(cells * len(own)),
-                    (np.flatnonzero(~target), problem.places[:, own].ravel()),
+                    (np.flatnonzero(~target), problem.control_columns[:, own].ravel()),
                 )
                 links.append(sparse.csr_matrix(entries, (block.shape[0], len(time))))
-                unit[problem.places[:, own]] = len(blocks)
+                unit[problem.control_columns[:, own]] = len(blocks)
                 blocks.append(block)
                 allowed = (
                     np.ones(cells * levels) if control.allowed is None else control.allowed.ravel()

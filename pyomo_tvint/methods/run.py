@@ -42,7 +42,7 @@ class Run(Evaluator, BaseRun):
     ) -> None:
         Evaluator.__init__(self, problem, clock)
         BaseRun.__init__(self, settings, clock, self.meter, random, observer)
-        self.executor, self.has_decisions = executor, problem.model.is_elastic
+        self.executor, self.has_decisions = executor, problem.model.has_decisions
         self.has_equations = isinstance(problem, EquationProblem)
         self.is_linear = self.has_equations and self.transcription.is_linear
         self.is_alone = not self.has_equations or self.equations.is_alone
@@ -82,16 +82,18 @@ class Run(Evaluator, BaseRun):
 
     @cached_property
     def mixed_integer(self) -> MixedInteger:
-        return MixedInteger.of(LinearProgram.of(self.equations.whole), [self.equations])
+        return MixedInteger.of(LinearProgram.of(self.equations.transcription), [self.equations])
 
     @property
     def transcription(self) -> Transcription:
-        return self.equations.whole
+        return self.equations.transcription
 
     @cached_property
     def plant(self) -> Plant:
         problem = self.equations
-        return plant_of(problem.whole, problem.places, problem.controls, problem.switching)
+        return plant_of(
+            problem.transcription, problem.control_columns, problem.controls, problem.switching
+        )
 
     def point_of(self, iterate: Iterate) -> Floats | None:
         if iterate.objective == np.inf:

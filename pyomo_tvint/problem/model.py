@@ -36,7 +36,7 @@ class Model(Protocol):
     """
 
     constraint_families: Ints
-    is_elastic: bool = False
+    has_decisions: bool = False
     has_cell_constraints: bool = False
     precision: float = 1e-13  # the rounding in a sum of some thousand terms
     work: float

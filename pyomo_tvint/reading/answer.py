@@ -180,18 +180,24 @@ class ReducedCosts:
     """
 
     def __init__(
-        self, equations: Equations, whole: Transcription, slots: Floats, multipliers: ArrayLike
+        self,
+        equations: Equations,
+        transcription: Transcription,
+        slots: Floats,
+        multipliers: ArrayLike,
     ) -> None:
         variables, places = _set_by_a_solve(equations)
         is_own = [is_users(variable, equations.survey) for variable in variables]
         self._variables, self._places = list(compress(variables, is_own)), places[is_own]
-        self._sign, self._whole = equations.survey.sign, whole
-        self._primal, self._multipliers = slots[1 : len(whole.lower) + 1], multipliers
+        self._sign, self._transcription = equations.survey.sign, transcription
+        self._primal, self._multipliers = slots[1 : len(transcription.lower) + 1], multipliers
 
     def __iter__(self) -> Iterator[tuple[Any, float]]:
-        whole = self._whole
-        multipliers = np.asarray(self._multipliers)[: len(whole.row_lower)]
-        slopes = whole.adjoint(whole.slots_at(self._primal), multipliers)[self._places]
+        transcription = self._transcription
+        multipliers = np.asarray(self._multipliers)[: len(transcription.row_lower)]
+        slopes = transcription.adjoint(transcription.slots_at(self._primal), multipliers)[
+            self._places
+        ]
         return zip(self._variables, (self._sign * slopes + 0.0).tolist(), strict=True)
 
     def __reduce__(self) -> Any:

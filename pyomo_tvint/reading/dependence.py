@@ -33,11 +33,11 @@ class _Sloped:
         return 0.377 / np.sqrt(2 + np.arange(len(arguments)))
 
 
-def regular(reduction: Reduction, whole: Transcription) -> Reduction:
+def regular(reduction: Reduction, transcription: Transcription) -> Reduction:
     """One in which no dependent row determines a variable. That variable is then free."""
     equations = reduction.equations
     for _ in range(_ROUNDS):
-        found = _dependent_rows(reduction, whole)
+        found = _dependent_rows(reduction, transcription)
         if not found:
             break
         rows = tuple(sorted({*reduction.dependent, *found}))
@@ -50,22 +50,30 @@ def regular(reduction: Reduction, whole: Transcription) -> Reduction:
     return reduction
 
 
-def _dependent_rows(reduction: Reduction, whole: Transcription) -> list[int]:
+def _dependent_rows(reduction: Reduction, transcription: Transcription) -> list[int]:
     """At least one for each singular block: the latest, so that the rest advances in time."""
     ordering, random = reduction.ordering, np.random.default_rng(0)
     if len(ordering.rows) == 0:
         return []
-    if whole.callbacks:
-        whole = replace(whole, callbacks=[_Sloped() for _ in whole.callbacks])
+    if transcription.callbacks:
+        transcription = replace(
+            transcription, callbacks=[_Sloped() for _ in transcription.callbacks]
+        )
     block = np.arange(len(ordering.starts) - 1).repeat(np.diff(ordering.starts))
-    place = np.full(len(whole.lower), -1)
-    place[whole.controls + ordering.columns] = np.arange(len(block))
+    place = np.full(len(transcription.lower), -1)
+    place[transcription.controls + ordering.columns] = np.arange(len(block))
     is_dependent = np.ones(len(block), bool)
-    for attempt in range(1 if whole.is_linear else _POINTS):
-        entries = whole.jacobian(_point(whole, attempt, random))[ordering.rows].tocoo()
+    for attempt in range(1 if transcription.is_linear else _POINTS):
+        entries = transcription.jacobian(_point(transcription, attempt, random))[
+            ordering.rows
+        ].tocoo()
         row, column, values = entries.row, place[entries.col], entries.data
-        if whole.row_sizes is not None:
-            values = values * whole.sizes[entries.col] / whole.row_sizes[ordering.rows[row]]
+        if transcription.row_sizes is not None:
+            values = (
+                values
+                * transcription.sizes[entries.col]
+                / transcription.row_sizes[ordering.rows[row]]
+            )
             values[np.abs(values) < _CANCELLED] = 0.0
         values = np.where(np.isfinite(values), values, random.uniform(1, 2, len(values)))
         is_own = (column >= 0) & (block[row] == block[column]) & (values != 0)
@@ -82,12 +90,13 @@ def _dependent_rows(reduction: Reduction, whole: Transcription) -> list[int]:
     )
 
 
-def _point(whole: Transcription, attempt: int, random: np.random.Generator) -> Floats:
+def _point(transcription: Transcription, attempt: int, random: np.random.Generator) -> Floats:
     """Near the guess at first, and then further from it, within the bounds."""
-    guess = whole.guess
+    guess = transcription.guess
     reach = (0.1, 1.0, 10.0)[attempt] * (1 + np.abs(guess))
-    reach[: whole.controls] = np.inf
-    lower, upper = np.maximum(whole.lower, guess - reach), np.minimum(whole.upper, guess + reach)
+    reach[: transcription.controls] = np.inf
+    lower = np.maximum(transcription.lower, guess - reach)
+    upper = np.minimum(transcription.upper, guess + reach)
     return lower + (upper - lower) * random.uniform(0.1, 0.9, len(guess))
 
 

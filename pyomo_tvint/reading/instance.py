@@ -169,8 +169,8 @@ class Instance:
         frames, self._frames = self._frames, []
         if not (frames and may_have_rules(self.data)):
             return False
-        whole = transcribe(self.data, self._control_bounds(), lifted_rows(self.data))
-        if not (units := list(Units(self.data, whole, self.controls, frames))):
+        transcription = transcribe(self.data, self._control_bounds(), lifted_rows(self.data))
+        if not (units := list(Units(self.data, transcription, self.controls, frames))):
             return False
         first, is_rule = self.equations, np.zeros(len(self.equations.rows), bool)
         ports = first.survey.ports.copy()
@@ -374,10 +374,10 @@ class Instance:
 
     def rounding(self, slots: Floats) -> Floats:
         """The error that the terms of each row have at `slots`."""
-        whole = self.transcription
+        transcription = self.transcription
         if len(self.reduction.side) == 0 and not self.has_decisions:
-            return np.zeros(len(whole.row_lower))
-        return whole.rounding_at(slots[1 : len(whole.lower) + 1])
+            return np.zeros(len(transcription.row_lower))
+        return transcription.rounding_at(slots[1 : len(transcription.lower) + 1])
 
     def _control_bounds(self) -> Floats:
         bounds = np.empty((self.equations.layout.controls.stop - 1, 2))
@@ -389,7 +389,7 @@ class Instance:
     def problem(self, index: int, schedules: Sequence[Ints]) -> EquationProblem:
         """The problem of one grid's controls, the others keeping to `schedules`."""
         timeline, leaves = self.timelines[index], self._leaves(schedules)
-        whole = self.transcription.holding(
+        transcription = self.transcription.holding(
             leaves[self.equations.layout.controls], timeline.slots - 1
         )
         controls, columns = [self.controls[port] for port in timeline.ports], timeline.slots - 1
@@ -397,11 +397,11 @@ class Instance:
         causal = simulator = self.reduced.simulator(index, leaves)
         if self.has_decisions or reduction is not self.reduction:
             causal = ReducedModel(reduction, self.data, self.leeway, True).simulator(index, leaves)
-        if not whole.is_linear and (self.has_decisions or len(causal.origins)):
-            whole = whole.sized_by(_samples(whole, _probe(causal)))
-        if self.has_decisions and not whole.is_linear and len(whole.row_lower):
+        if not transcription.is_linear and (self.has_decisions or len(causal.origins)):
+            transcription = transcription.sized_by(_samples(transcription, _probe(causal)))
+        if self.has_decisions and not transcription.is_linear and len(transcription.row_lower):
             cells = CellProblems.of(
-                whole,
+                transcription,
                 columns,
                 [control.levels for control in controls],
                 reduction.roles,
@@ -409,28 +409,34 @@ class Instance:
             )
         model: Model = simulator
         if self.has_decisions:
-            model = ValueFunction(whole, columns, cells, self.equations.secants[index], causal)
+            model = ValueFunction(
+                transcription, columns, cells, self.equations.secants[index], causal
+            )
         pairs = enumerate(zip(self.controls, self.paths(schedules), strict=True))
         others = sum(
             c.switching_cost(path) for port, (c, path) in pairs if port not in timeline.ports
         )
         grid, times = Grid.from_edges(timeline.edges), partial(self.reduction.column_times, index)
-        return EquationProblem(model, controls, grid, whole, causal, others, times)
+        return EquationProblem(model, controls, grid, transcription, causal, others, times)
 
 
-def _swaps_equations(whole: Transcription) -> bool:
+def _swaps_equations(transcription: Transcription) -> bool:
     """Whether a level puts ``flow == 0`` in the place of another equation, such as a pump's curve.
 
     A simulation would follow the root of the level before, which says nothing about this one.
     """
-    whole = replace(whole, callbacks=[Neutral() for _ in whole.callbacks])
-    point = whole.guess + whole.sizes * np.random.default_rng(0).uniform(
-        0.01, 0.02, len(whole.lower)
+    transcription = replace(transcription, callbacks=[Neutral() for _ in transcription.callbacks])
+    point = transcription.guess + transcription.sizes * np.random.default_rng(0).uniform(
+        0.01, 0.02, len(transcription.lower)
     )
     jacobians = []
-    for levels in whole.lower, whole.upper:
-        point[: whole.controls] = levels[: whole.controls]
-        jacobians.append(whole.jacobian(point)[:-1, whole.controls :][np.isfinite(whole.row_lower)])
+    for levels in transcription.lower, transcription.upper:
+        point[: transcription.controls] = levels[: transcription.controls]
+        jacobians.append(
+            transcription.jacobian(point)[:-1, transcription.controls :][
+                np.isfinite(transcription.row_lower)
+            ]
+        )
         jacobians[-1].eliminate_zeros()
     for one, other in jacobians, jacobians[::-1]:
         is_shut = (one.getnnz(axis=1) == 1) & (other.getnnz(axis=1) > 1)
@@ -445,13 +451,16 @@ def _probe(simulator: Simulator) -> Simulator:
     return replace(simulator, callbacks=callbacks)
 
 
-def _samples(whole: Transcription, causal: Simulator) -> Floats:
+def _samples(transcription: Transcription, causal: Simulator) -> Floats:
     """Simulations with constant controls."""
-    points = np.tile(whole.guess, (len(_SAMPLED_LEVELS), 1))
-    levels = whole.lower[: whole.controls], whole.upper[: whole.controls]
+    points = np.tile(transcription.guess, (len(_SAMPLED_LEVELS), 1))
+    levels = (
+        transcription.lower[: transcription.controls],
+        transcription.upper[: transcription.controls],
+    )
     with suppress(Stop):  # the sizes do not matter once the time is over
         for point, share in zip(points, _SAMPLED_LEVELS, strict=True):
-            point[: whole.controls] = levels[0] + share * (levels[1] - levels[0])
+            point[: transcription.controls] = levels[0] + share * (levels[1] - levels[0])
             point[:] = causal.workspace_at(point).values[1 : len(point) + 1]
     return points
 

@@ -27,10 +27,10 @@ class LinearModel:
     def __init__(self, equations: Equations, tolerances: Tolerances) -> None:
         self.equations, self.sign = equations, equations.survey.sign
         self.data = data = Data(equations, tolerances)
-        whole = transcribe(data, np.zeros((0, 2)), lifted_rows(data))
-        leeway = leeway_of(whole, data)
+        transcription = transcribe(data, np.zeros((0, 2)), lifted_rows(data))
+        leeway = leeway_of(transcription, data)
         tolerance = np.where(equations.is_equality[:-1], leeway.equality, leeway.inequality)
-        self.transcription = replace(whole, tolerance=tolerance)
+        self.transcription = replace(transcription, tolerance=tolerance)
 
     @cached_property
     def time(self) -> Any:
@@ -70,16 +70,19 @@ class LinearModel:
 
     def violations(self, primal: Floats) -> list[Violation]:
         """The rows and bounds that are off by more than a MILP solver accepts, worst first."""
-        whole, equations = self.transcription, self.equations
-        assert whole.row_sizes is not None
-        excess = whole.excess(whole.rows_at(primal))
-        tolerance = np.maximum(whole.tolerance, _USUAL_TOLERANCE * whole.row_sizes)
+        transcription, equations = self.transcription, self.equations
+        assert transcription.row_sizes is not None
+        excess = transcription.excess(transcription.rows_at(primal))
+        tolerance = np.maximum(transcription.tolerance, _USUAL_TOLERANCE * transcription.row_sizes)
         broken = [
             ("", equations.component(r), excess[r])
             for r in np.flatnonzero(~(excess <= tolerance)).tolist()
         ]
-        for side, beyond in (("lower", whole.lower - primal), ("upper", primal - whole.upper)):
-            columns = np.flatnonzero(beyond > _USUAL_TOLERANCE * whole.sizes)
+        for side, beyond in (
+            ("lower", transcription.lower - primal),
+            ("upper", primal - transcription.upper),
+        ):
+            columns = np.flatnonzero(beyond > _USUAL_TOLERANCE * transcription.sizes)
             broken += [
                 (f"the {side} bound of ", self.data.variables[j], beyond[j]) for j in columns
             ]

@@ -80,15 +80,17 @@ def of_the_user(equations: Equations) -> tuple[Bools, Bools]:
 
 
 class Statement:
-    """The `requirements` of a model's linear rows. `cell_of` is for the columns of `whole`."""
+    """The `requirements` of a model's linear rows. `cell_of` gives the cell of each column."""
 
-    def __init__(self, equations: Equations, whole: Transcription, cell_of: Ints) -> None:
-        self._equations, self._whole, self._further = equations, whole, list[Member]()
-        rows, columns = len(whole.row_lower), len(whole.lower)
+    def __init__(self, equations: Equations, transcription: Transcription, cell_of: Ints) -> None:
+        self._equations = equations
+        self._transcription = transcription
+        self._further = list[Member]()
+        rows, columns = len(transcription.row_lower), len(transcription.lower)
         self._first_further = rows + 2 * columns
         with np.errstate(all="ignore"):
-            program = LinearProgram.as_written(whole)
-        self._is_stated = is_stated = np.isfinite(whole.row_upper)
+            program = LinearProgram.as_written(transcription)
+        self._is_stated = is_stated = np.isfinite(transcription.row_upper)
         limits = np.where(is_stated, [program.row_lower, program.row_upper], [[-np.inf], [np.inf]])
         matrix = _on_rows(program.matrix, is_stated)
         matrix.eliminate_zeros()
@@ -99,12 +101,12 @@ class Statement:
             row_lower=limits[0],
             row_upper=limits[1],
         )
-        program = program._replace(scales=program.scales_with(whole.controls))
+        program = program._replace(scales=program.scales_with(transcription.controls))
         are_rows, are_columns = of_the_user(equations)
         self._of_row: list[Ints] = [np.where(are_rows, np.arange(rows), GIVEN)]
         numbers = rows + np.arange(2 * columns).reshape(2, -1)
         self._of_bounds: list[Ints] = [np.where(are_columns, numbers, GIVEN)]
-        self._domains = [_domains([None] * whole.controls + equations.layout.variables)]
+        self._domains = [_domains([None] * transcription.controls + equations.layout.variables)]
         self._cell_of = [cell_of[:columns]]
         program = self._with_fixed(self._with_ordered_sets(program))
         own_rows = len(program.row_lower)
@@ -130,17 +132,17 @@ class Statement:
         )
 
     def member(self, number: int) -> Member:
-        rows, columns = len(self._whole.row_lower), len(self._whole.lower)
+        rows, columns = len(self._transcription.row_lower), len(self._transcription.lower)
         if number >= self._first_further:
             return self._further[number - self._first_further]
         if number < rows:
             return Member(Kind.ROW, self._equations.component(number))
         side, column = divmod(number - rows, columns)
-        variable = self._equations.layout.variables[column - self._whole.controls]
+        variable = self._equations.layout.variables[column - self._transcription.controls]
         return Member(Kind.UPPER if side else Kind.LOWER, variable)
 
     def member_of(self, miss: Miss) -> Member:
-        rows, columns = len(self._whole.row_lower), len(self._whole.lower)
+        rows, columns = len(self._transcription.row_lower), len(self._transcription.lower)
         return self.member(miss.place + (0 if miss.side is None else rows + miss.side * columns))
 
     def _add(self, *members: Member) -> Ints:
@@ -152,7 +154,9 @@ class Statement:
         keys: list[Any] = [
             GIVEN if n == GIVEN else id(r.constraint.parent_component()) for r, n in rows
         ]
-        keys += [(side, family) for side in range(2) for family in self._whole.families.tolist()]
+        keys += [
+            (side, family) for side in range(2) for family in self._transcription.families.tolist()
+        ]
         keys += [
             (kind, id(subject if keyword else subject.parent_component()), keyword)
             for kind, subject, keyword in self._further
@@ -167,36 +171,38 @@ class Statement:
 
     def _with_ordered_sets(self, program: LinearProgram) -> LinearProgram:
         """The rows of a set keep its variables within their bounds, too."""
-        whole, (rows, columns) = self._whole, program.matrix.shape
-        if not whole.ordered_sets:
+        transcription, (rows, columns) = self._transcription, program.matrix.shape
+        if not transcription.ordered_sets:
             return program
-        program = with_ordered_sets(program, whole)
+        program = with_ordered_sets(program, transcription)
         sets = self._equations.survey.ordered_sets
         choices = [max(1, len(members) - kind + 1) for _, kind, members in sets]
         numbers = self._add(*(Member(Kind.ORDERED_SET, ordered) for ordered, _, _ in sets))
         last_columns = np.maximum.reduceat(program.matrix.indices, program.matrix.indptr[rows:-1])
         self._of_row.append(numbers.repeat(choices)[last_columns - columns])
         cells = np.append(self._cell_of[0], 0)
-        own = [cells[(each.slots - 1).clip(max=columns)].max() for each in whole.ordered_sets]
+        own = [
+            cells[(each.slots - 1).clip(max=columns)].max() for each in transcription.ordered_sets
+        ]
         self._given_columns(np.repeat(own, choices))
         return program
 
     def _with_fixed(self, program: LinearProgram) -> LinearProgram:
         """With a column for each fixed variable, unless it multiplies another or itself."""
-        whole, layout = self._whole, self._equations.layout
+        transcription, layout = self._transcription, self._equations.layout
         inputs = slice(layout.inputs.start, layout.inputs.start + len(layout.fixed))
         slots = np.r_[inputs]
-        random, moved = np.random.default_rng(0), whole.slots.copy()
+        random, moved = np.random.default_rng(0), transcription.slots.copy()
         moved[slots] += random.uniform(0.5, 1, len(slots))
-        slopes = whole.slopes_by_inputs(np.zeros(len(whole.lower)), inputs)
-        others = replace(whole, slots=moved).slopes_by_inputs(
-            random.random(len(whole.lower)), inputs
+        slopes = transcription.slopes_by_inputs(np.zeros(len(transcription.lower)), inputs)
+        others = replace(transcription, slots=moved).slopes_by_inputs(
+            random.random(len(transcription.lower)), inputs
         )
         slopes, others = (_on_rows(each, self._is_stated) for each in (slopes, others))
         is_curved = ~np.isclose(slopes.data, others.data, atol=0)
         is_own = np.array([is_users(v, self._equations.survey) for v in layout.fixed], bool)
         (plain,) = (is_own & (np.bincount(slopes.indices, is_curved, len(slots)) == 0)).nonzero()
-        values, entries = whole.slots[slots[plain]], slopes[:, plain]
+        values, entries = transcription.slots[slots[plain]], slopes[:, plain]
         entries.eliminate_zeros()
         entries.resize(len(program.row_lower), len(plain))
         variables, held = [layout.fixed[place] for place in plain.tolist()], entries @ values
@@ -215,24 +221,26 @@ class Statement:
         )
 
     def _with_controls(self, program: LinearProgram) -> LinearProgram:
-        lower, upper, is_integer = (
-            program.lower.copy(),
-            program.upper.copy(),
-            program.is_integer.copy(),
-        )
+        lower = program.lower.copy()
+        upper = program.upper.copy()
+        is_integer = program.is_integer.copy()
         blocks, layout = list[_Rows](), self._equations.layout
         for timeline in layout.timelines:
             grid, first = Grid.from_edges(timeline.edges), 0
             for index in timeline.ports:
                 port, signals = self._equations.survey.ports[index], layout.signals[index]
                 control = with_clock(control_of(port), signals)
-                places = timeline.slots[:, first : first + port.width + len(signals)] - 1
-                first += places.shape[1]
-                lower[places], upper[places], is_integer[places] = 0.0, 1.0, True
-                own = places[:, : port.width]
+                control_columns = timeline.slots[:, first : first + port.width + len(signals)] - 1
+                first += control_columns.shape[1]
+                lower[control_columns], upper[control_columns], is_integer[control_columns] = (
+                    0.0,
+                    1.0,
+                    True,
+                )
+                own = control_columns[:, : port.width]
                 lower[own], upper[own] = control.levels.min(axis=0), control.levels.max(axis=0)
-                self._of_bounds[0][:, places] = GIVEN
-                blocks += self._rows_of(index, control, grid, places, len(lower))
+                self._of_bounds[0][:, control_columns] = GIVEN
+                blocks += self._rows_of(index, control, grid, control_columns, len(lower))
         program = program._replace(lower=lower, upper=upper, is_integer=is_integer)
         if not blocks:
             return program
@@ -248,15 +256,17 @@ class Statement:
         )
 
     def _rows_of(
-        self, index: int, control: Control, grid: Grid, places: Ints, columns: int
+        self, index: int, control: Control, grid: Grid, control_columns: Ints, columns: int
     ) -> Iterator[_Rows]:
         """Its levels and signals, its fixed entries, and then each keyword on its own binaries."""
         port, signals = self._equations.survey.ports[index], self._equations.layout.signals[index]
         bare = replace(control, allowed=None, **dict(_RULES.values()))
-        own, cells = places[:, : port.width], self._cell_of[0][places[:, 0]]
+        own, cells = control_columns[:, : port.width], self._cell_of[0][control_columns[:, 0]]
         is_range = port.width == 1 and np.ptp(control.levels) == len(control.levels) - 1
         if signals:
-            yield _formulated(lowered(bare, grid, signals), grid, places, cells, columns, GIVEN)
+            yield _formulated(
+                lowered(bare, grid, signals), grid, control_columns, cells, columns, GIVEN
+            )
         elif not is_range:
             plain = replace(bare, is_cyclic=False)
             yield _formulated(plain, grid, own, cells, columns, GIVEN)
@@ -269,7 +279,7 @@ class Statement:
                 yield _formulated(ruled, grid, own, cells, columns, member)
 
     def _allowed(
-        self, port: Any, control: Control, places: Ints, cells: Ints, columns: int
+        self, port: Any, control: Control, control_columns: Ints, cells: Ints, columns: int
     ) -> _Rows:
         """A member for each cell in which fixed values or bounds bar a level."""
         assert control.allowed is not None
@@ -279,12 +289,10 @@ class Statement:
             variables = port.variables[begin:stop]
             fixed = [variable for variable in variables if variable.fixed]
             members.append(Member(Kind.FIXED if fixed else Kind.BOUNDS, (fixed or variables)[0]))
-        on_model, on_own, target = _choice(control.levels, places[limited], columns)
+        on_model, on_own, target = _choice(control.levels, control_columns[limited], columns)
         on_own = on_own @ sparse.diags(1.0 * control.allowed[limited].ravel())
-        numbers, own = (
-            self._add(*members).repeat(port.width + 1),
-            cells[limited].repeat(len(control.levels)),
-        )
+        numbers = self._add(*members).repeat(port.width + 1)
+        own = cells[limited].repeat(len(control.levels))
         return _Rows(on_model, on_own, target, target, numbers, own, len(own))
 
 
@@ -294,20 +302,20 @@ def _on_rows(matrix: sparse.csr_matrix, is_kept: Bools) -> sparse.csr_matrix:
     return sparse.csr_matrix((entries, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _choice(levels: Ints, places: Ints, columns: int) -> tuple[Any, Any, Floats]:
-    """The equations by which one binary in each cell gives the columns at `places` their level."""
-    cells, width = places.shape
+def _choice(levels: Ints, control_columns: Ints, columns: int) -> tuple[Any, Any, Floats]:
+    """The equations by which one binary in each cell gives the columns at controls their level."""
+    cells, width = control_columns.shape
     on_own = sparse.kron(sparse.identity(cells), np.vstack([np.ones(len(levels)), levels.T]))
     is_sum = np.arange(cells * (width + 1)) % (width + 1) == 0
-    entries = -np.ones(places.size), (np.flatnonzero(~is_sum), places.ravel())
+    entries = -np.ones(control_columns.size), (np.flatnonzero(~is_sum), control_columns.ravel())
     return sparse.csr_matrix(entries, (len(is_sum), columns)), on_own, 1.0 * is_sum
 
 
 def _formulated(
-    control: Control, grid: Grid, places: Ints, cells: Ints, columns: int, member: int
+    control: Control, grid: Grid, control_columns: Ints, cells: Ints, columns: int, member: int
 ) -> _Rows:
     rows = formulate(control.switching(grid), grid.cells, exact_flow=True)
-    on_model, on_own, target = _choice(control.levels, places, columns)
+    on_model, on_own, target = _choice(control.levels, control_columns, columns)
     on_own = sparse.bmat([[on_own, None], [rows.on_chosen, rows.on_flow]], "csr", float)
     on_model.resize(on_own.shape[0], columns)
     chosen = cells.repeat(len(control.levels))

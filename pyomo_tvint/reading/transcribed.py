@@ -41,7 +41,7 @@ def transcribe(data: Data, control_bounds: Floats, lifted: Ints) -> Transcriptio
     ):
         slot_of.update(zip(map(id, port.members), places.tolist(), strict=True))
     is_linear = len(equations.nonlinear_rows) == 0
-    whole = Transcription(
+    transcription = Transcription(
         tape=equations.tape,
         callbacks=data.fresh_callbacks(),
         slots=slots,
@@ -66,28 +66,28 @@ def transcribe(data: Data, control_bounds: Floats, lifted: Ints) -> Transcriptio
         linear_tables=layout.linear_tables,
     )
     if not is_linear:
-        return whole
-    program = LinearProgram.as_written(whole)
+        return transcription
+    program = LinearProgram.as_written(transcription)
     if not np.isfinite(program.matrix.data).all() or np.isnan(program.row_upper).any():
-        return whole  # it is refused where its rows are first needed
-    row, column = program.scales_with(whole.controls)
-    return replace(whole, sizes=column, row_sizes=1 / row)
+        return transcription  # it is refused where its rows are first needed
+    row, column = program.scales_with(transcription.controls)
+    return replace(transcription, sizes=column, row_sizes=1 / row)
 
 
-def leeway_of(whole: Transcription, data: Data) -> Leeway:
+def leeway_of(transcription: Transcription, data: Data) -> Leeway:
     """A number of 1e10 cannot be right to 1e-8, and beside one of 1e-8 that says nothing."""
     tolerances, own = data.tolerances, slice(len(data.equations.layout.variables))
     in_bounds = ROUNDING * np.nan_to_num(np.abs(data.bounds), posinf=0.0)
-    if whole.row_sizes is None:
+    if transcription.row_sizes is None:
         # Before a solve, only the constant of a linear row tells its size.
-        rows, columns = np.ones(len(whole.row_lower)), np.ones(len(data.bounds))
-        silent = replace(whole, callbacks=[Neutral() for _ in whole.callbacks])
-        in_rows = EXACT * np.abs(silent.rows_at(np.zeros(len(whole.lower)))[:-1])
-        in_rows[~np.isfinite(in_rows) | np.isinf(whole.row_upper)] = 0.0
+        rows, columns = np.ones(len(transcription.row_lower)), np.ones(len(data.bounds))
+        silent = replace(transcription, callbacks=[Neutral() for _ in transcription.callbacks])
+        in_rows = EXACT * np.abs(silent.rows_at(np.zeros(len(transcription.lower)))[:-1])
+        in_rows[~np.isfinite(in_rows) | np.isinf(transcription.row_upper)] = 0.0
         in_rows[np.setdiff1d(data.equations.nonlinear_rows, len(in_rows))] = 0.0
     else:
-        rows, columns = whole.row_sizes, np.ones(len(data.bounds))
-        columns[own] = whole.sizes[whole.controls :]
+        rows, columns = transcription.row_sizes, np.ones(len(data.bounds))
+        columns[own] = transcription.sizes[transcription.controls :]
         in_rows = ROUNDING * rows
         in_bounds[own] += ROUNDING * columns[own, None]
 
@@ -103,46 +103,50 @@ def leeway_of(whole: Transcription, data: Data) -> Leeway:
 
 
 def with_leeway(
-    whole: Transcription, reduction: Reduction, data: Data, leeway: Leeway
+    transcription: Transcription, reduction: Reduction, data: Data, leeway: Leeway
 ) -> Transcription:
     """Only an equality that determines no state is a target to get near."""
     is_equality, causal = data.equations.is_equality[:-1], reduction.causal
-    room, wide = (
-        np.zeros(len(is_equality)),
-        max(0.0, data.tolerances.equality - 1.001 * _SOLVER_TOLERANCE),
-    )
+    room = np.zeros(len(is_equality))
+    wide = max(0.0, data.tolerances.equality - 1.001 * _SOLVER_TOLERANCE)
     room[causal.side[causal.side_cell == 0]] = wide
     room *= is_equality
     return replace(
-        whole,
-        row_lower=whole.row_lower - room,
-        row_upper=whole.row_upper + room,
+        transcription,
+        row_lower=transcription.row_lower - room,
+        row_upper=transcription.row_upper + room,
         tolerance=np.where(is_equality, leeway.equality - wide, leeway.inequality),
     )
 
 
-def widened(whole: Transcription, data: Data, leeway: Leeway, is_soft: Bools) -> Transcription:
+def widened(
+    transcription: Transcription, data: Data, leeway: Leeway, is_soft: Bools
+) -> Transcription:
     """With nearly all of the tolerance as a part of the bounds, and of the rows that are soft."""
     is_equality = data.equations.is_equality[:-1]
     tolerance = np.where(is_equality, leeway.equality, leeway.inequality)
-    room, beyond = _USABLE * tolerance * is_soft, np.zeros((len(whole.lower), 2))
-    beyond[whole.controls :] = _USABLE * leeway.bounds[: len(whole.lower) - whole.controls]
-    beyond[whole.is_integer] = 0.0
+    room, beyond = _USABLE * tolerance * is_soft, np.zeros((len(transcription.lower), 2))
+    beyond[transcription.controls :] = (
+        _USABLE * leeway.bounds[: len(transcription.lower) - transcription.controls]
+    )
+    beyond[transcription.is_integer] = 0.0
     return replace(
-        whole,
-        lower=whole.lower - beyond[:, 0],
-        upper=whole.upper + beyond[:, 1],
-        row_lower=np.minimum(whole.row_lower, -room),
-        row_upper=np.maximum(whole.row_upper, room),
+        transcription,
+        lower=transcription.lower - beyond[:, 0],
+        upper=transcription.upper + beyond[:, 1],
+        row_lower=np.minimum(transcription.row_lower, -room),
+        row_upper=np.maximum(transcription.row_upper, room),
         tolerance=tolerance - room,
     )
 
 
-def multipliers_at(whole: Transcription, reduction: Reduction, slots: Floats) -> Floats | None:
+def multipliers_at(
+    transcription: Transcription, reduction: Reduction, slots: Floats
+) -> Floats | None:
     """With the controls fixed nothing is free, so only the rows that determine a variable count."""
-    rows, columns = reduction.ordering.rows, whole.controls + reduction.ordering.columns
-    jacobian = whole.jacobian(slots[1 : len(whole.lower) + 1])[:, columns]
-    multipliers = np.zeros(len(whole.row_lower))
+    rows, columns = reduction.ordering.rows, transcription.controls + reduction.ordering.columns
+    jacobian = transcription.jacobian(slots[1 : len(transcription.lower) + 1])[:, columns]
+    multipliers = np.zeros(len(transcription.row_lower))
     try:
         multipliers[rows] = splu(jacobian[rows].T.tocsc()).solve(-jacobian[-1].toarray().ravel())
     except RuntimeError:  # singular

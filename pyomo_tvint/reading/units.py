@@ -88,28 +88,35 @@ class Units:
     """`frames` has a port on each time grid. `controls` are those of the blocks."""
 
     def __init__(
-        self, data: Data, whole: Transcription, controls: Sequence[Control], frames: list[Port]
+        self,
+        data: Data,
+        transcription: Transcription,
+        controls: Sequence[Control],
+        frames: list[Port],
     ) -> None:
-        self._data, self._whole, self._controls = data, whole, controls
+        self._data, self._transcription, self._controls = data, transcription, controls
         equations = data.equations
-        silent = replace(whole, callbacks=[Neutral() for _ in whole.callbacks])
+        silent = replace(transcription, callbacks=[Neutral() for _ in transcription.callbacks])
         program = LinearProgram.as_written(silent)
-        (calls,) = (whole.tape.code[:, op.OPCODE] >= op.CALL).nonzero()
+        (calls,) = (transcription.tape.code[:, op.OPCODE] >= op.CALL).nonzero()
         is_linear = np.append(np.isfinite(program.row_upper), False)
         is_linear[equations.nonlinear_rows] = False
-        is_linear[np.searchsorted(whole.tape.starts, calls, "right") - 1] = False
+        is_linear[np.searchsorted(transcription.tape.starts, calls, "right") - 1] = False
         # A negative cost bars a column from being lowered, as a nonlinear term must.
         is_entangled = equations.is_nonlinear_in_objective()
-        is_entangled[whole.pattern[np.flatnonzero(~is_linear[:-1])].indices] = True
-        for ordered in whole.ordered_sets:
+        is_entangled[transcription.pattern[np.flatnonzero(~is_linear[:-1])].indices] = True
+        for ordered in transcription.ordered_sets:
             is_entangled[ordered.slots[ordered.slots <= len(is_entangled)] - 1] = True
         self._is_entangled, self._origin = is_entangled, np.flatnonzero(is_linear)
         self._program = program._replace(
             cost=np.where(is_entangled, -1.0, program.cost),
-            is_integer=program.is_integer | (np.arange(len(program.cost)) < whole.controls),
+            is_integer=program.is_integer | (np.arange(len(program.cost)) < transcription.controls),
         ).without_rows(np.flatnonzero(~is_linear[:-1]))
-        is_whole = self._program.is_integer | implied_integers(self._program)
-        self._series = [*self._blocks(), *self._variables(is_whole[whole.controls :], frames)]
+        is_integral = self._program.is_integer | implied_integers(self._program)
+        self._series = [
+            *self._blocks(),
+            *self._variables(is_integral[transcription.controls :], frames),
+        ]
         self._series_of, self._cell_of = np.full((2, len(program.cost) + 1), _NONE)
         for number, series in enumerate(self._series):
             self._series_of[series.columns] = number
@@ -129,11 +136,11 @@ class Units:
                 port = equations.survey.ports[index]
                 yield _Series(port.name, port, columns, np.zeros(len(columns)), index)
 
-    def _variables(self, is_whole: Bools, frames: list[Port]) -> Iterator[_Series]:
+    def _variables(self, is_integral: Bools, frames: list[Port]) -> Iterator[_Series]:
         """Each on the grid that fits it best. A second variable in a cell begins another series."""
-        data, first = self._data, self._whole.controls
+        data, first = self._data, self._transcription.controls
         fixed = [v.is_integer() for v in data.equations.layout.fixed]
-        (places,) = np.append(is_whole, np.array(fixed, bool)).nonzero()
+        (places,) = np.append(is_integral, np.array(fixed, bool)).nonzero()
         variables = [data.variables[place] for place in places.tolist()]
         located = [series_of(variables, frame.time, data.equations.locate) for frame in frames]
         names, numbers, _ = located[0]
@@ -141,7 +148,7 @@ class Units:
             best = np.argmin([abs(len(frame.edges) - 1 - len(own)) for frame in frames])
             frame, points = frames[best], located[best][2][own]
             cells = frame.cells[points.clip(0, len(frame.cells) - 1)]
-            is_free, held = places[own] < len(is_whole), np.zeros(len(frame.edges) - 1)
+            is_free, held = places[own] < len(is_integral), np.zeros(len(frame.edges) - 1)
             is_inside = (points >= 0) & (points < len(frame.cells))
             is_held = ~is_free & is_inside
             held[cells[is_held]] = np.rint([variables[each].value for each in own[is_held]])
@@ -175,7 +182,7 @@ class Units:
             has_block = self._series[own[0]].place is not None
             has_integers = not all(map(self._is_implied, own[has_block:]))
             spans_cells = bool(self._span[own_rows].any())
-            if self._whole.is_linear:  # its other integers are in good hands with HiGHS
+            if self._transcription.is_linear:  # its other integers are in good hands with HiGHS
                 is_wanted = has_block and spans_cells
             else:
                 is_wanted = has_integers or (has_block and spans_cells)
@@ -309,7 +316,7 @@ class Units:
         )
 
     def _by_cell(self, columns: Ints) -> dict[int, Any]:
-        variables, first = self._data.variables, self._whole.controls
+        variables, first = self._data.variables, self._transcription.controls
         places = enumerate(columns.tolist())
         return {cell: variables[column - first] for cell, column in places if column != _NONE}
 

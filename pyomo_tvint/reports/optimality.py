@@ -110,7 +110,7 @@ def check_optimality(model: Any, **options: Any) -> OptimalityReport:
             return OptimalityReport(failures=[f"{stop.status.value} {stop.detail}"])
         slots = instance.slots(
             schedules,
-            problem.whole.guess
+            problem.transcription.guess
             if point.primal is None and instance.has_decisions
             else point.primal,
         )

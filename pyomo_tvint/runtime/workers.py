@@ -33,7 +33,7 @@ Result = TypeVar("Result")
 
 _WAIT_SECONDS = 0.05  # too short for a person to notice
 _GRACE_SECONDS = 3.0  # for the answers of stopped tasks: a slow evaluation, and the way back
-_PATIENCE_SECONDS = 5.0  # for an executor without workers: Dask restarts a lost one sooner
+_DESERTED_SECONDS = 5.0  # for an executor without workers: Dask restarts a lost one sooner
 _AGREEMENT = 1e-7  # above rounding on another processor, and the tolerance of Newton's method
 _LIBRARIES = {"pyomo_tvint", "numpy", "scipy", "numba", "casadi", *sys.stdlib_module_names}
 
@@ -148,7 +148,7 @@ class Workers(Generic[Argument, Result]):
     def _has_help(self) -> bool:
         if self._post.closed.is_set() or not any(c.is_alive() for c in self._couriers):
             return False
-        if self._executor is None or time.monotonic() - self._post.worker_seen < _PATIENCE_SECONDS:
+        if self._executor is None or time.monotonic() - self._post.worker_seen < _DESERTED_SECONDS:
             return True
         if not self._has_warned:
             self._has_warned = True

@@ -9,7 +9,7 @@ import numpy as np
 from ..continuous.highs import Effort, Highs
 from ..continuous.linear_program import LinearProgram
 from ..continuous.multipliers import Multipliers, with_integers_of
-from ..continuous.transcription import Ending, Optimum, Transcription
+from ..continuous.transcription import Optimum, TerminationStatus, Transcription
 from ..errors import CrossCheckError
 from ..methods.bellman.exact import solve_exactly
 from ..methods.bellman.parts import Result
@@ -54,19 +54,21 @@ def by_recursion(
     instance: Instance, settings: Settings, clock: Clock, log: Log, record: MethodRecord
 ) -> Found | None:
     """None if the recursion does not apply; the `record` says why."""
-    whole = instance.transcription
-    if not whole.is_linear or clock.is_over:
-        record.declined = "the time is over" if whole.is_linear else NOT_LINEAR
+    transcription = instance.transcription
+    if not transcription.is_linear or clock.is_over:
+        record.declined = "the time is over" if transcription.is_linear else NOT_LINEAR
         return None
     try:
         _require_wanted(instance, settings)
         plant, result = _solve(instance, settings, clock)
-        primal = None if result.primal is None else checked(whole, plant.program, result, clock)
+        primal = (
+            None if result.primal is None else checked(transcription, plant.program, result, clock)
+        )
     except Stop:  # the search still checks the start, and reports why it ends
         record.calls = 1
         return None
     except Unsuited as refusal:
-        record.declined = describe_refusal(whole, refusal)
+        record.declined = describe_refusal(transcription, refusal)
         log.write(f"Bellman's recursion is not used: {record.declined}.")
         return None
     log.write(f"Bellman's recursion on the whole model: {result.summary or 'presolve ends it'}.")
@@ -80,7 +82,7 @@ def by_recursion(
     switching = sum(
         rules.charge(path[None])[0] for rules, path in zip(plant.switching, schedule.T, strict=True)
     )
-    own = primal[: len(whole.lower)]
+    own = primal[: len(transcription.lower)]
     outcome.iterate = Iterate(
         schedule, smooth + switching, smooth, np.zeros(0), 0.0, _PRECISION, own
     )
@@ -91,13 +93,15 @@ def by_recursion(
     log.found(outcome.history[0]._replace(move="recursion"), result.bound)
     outcome.evaluations = 1
     if settings.cross_check:
-        log.write(cross_check(instance, whole_milp(instance), figures[0], result.bound, clock))
+        log.write(cross_check(instance, full_milp(instance), figures[0], result.bound, clock))
     if settings.relax is None:
         outcome.relaxed = outcome.bound  # that of the convex hull, the tightest of all relaxations
     elif settings.relax:
         with suppress(Stop):
-            relaxed = Highs(whole_milp(instance).relaxed(), clock, whole.steepness).solve()
-            outcome.relaxed = relaxed.objective if relaxed.ending is Ending.OPTIMAL else None
+            relaxed = Highs(full_milp(instance).relaxed(), clock, transcription.steepness).solve()
+            outcome.relaxed = (
+                relaxed.objective if relaxed.termination is TerminationStatus.OPTIMAL else None
+            )
     wanted = GOOD_GAP / max(1, settings.effort) if settings.rel_gap is None else settings.rel_gap
     wanted = max(wanted, _CLOSED_GAP)
     is_final = (
@@ -106,9 +110,11 @@ def by_recursion(
     return Found(outcome, is_final, Multipliers(plant.program, primal))
 
 
-def describe_refusal(whole: Transcription, refusal: Unsuited) -> str:
+def describe_refusal(transcription: Transcription, refusal: Unsuited) -> str:
     rows = [
-        whole.names.row(row) if row < len(whole.row_lower) else "a special ordered set"
+        transcription.names.row(row)
+        if row < len(transcription.row_lower)
+        else "a special ordered set"
         for row in refusal.rows
     ]
     return refusal.reason.format(*rows)
@@ -127,18 +133,16 @@ def _require_wanted(instance: Instance, settings: Settings) -> None:
 
 
 def _solve(instance: Instance, settings: Settings, clock: Clock) -> tuple[Plant, Result]:
-    (timeline,), whole = instance.timelines, instance.transcription
-    controls, grid = (
-        [instance.controls[port] for port in timeline.ports],
-        Grid.from_edges(timeline.edges),
-    )
+    (timeline,), transcription = instance.timelines, instance.transcription
+    controls = [instance.controls[port] for port in timeline.ports]
+    grid = Grid.from_edges(timeline.edges)
     given = timeline.slots - 1, controls, [control.switching(grid) for control in controls]
-    first = plant_of(whole, *given)
+    first = plant_of(transcription, *given)
 
     def plants() -> Iterator[Plant]:
         """The rows tell the cells, unless some cell has no way to its controls."""
         yield first
-        other = plant_of(whole, *given, _cells_by_index(instance))
+        other = plant_of(transcription, *given, _cells_by_index(instance))
         if not np.array_equal(other.cell_of, first.cell_of):
             yield other
 
@@ -164,7 +168,9 @@ def _cells_by_index(instance: Instance) -> Ints:
     )
 
 
-def checked(whole: Transcription, program: LinearProgram, result: Result, clock: Clock) -> Floats:
+def checked(
+    transcription: Transcription, program: LinearProgram, result: Result, clock: Clock
+) -> Floats:
     """The recursion's point if it meets the model's own rows, or else HiGHS's for its integers."""
 
     def settled(primal: Floats) -> Floats:
@@ -172,8 +178,10 @@ def checked(whole: Transcription, program: LinearProgram, result: Result, clock:
         return np.where(program.is_integer, np.rint(primal), primal)
 
     def holds(primal: Floats) -> bool:
-        own = primal[: len(whole.lower)]
-        return bool(np.all(whole.excess(whole.rows_at(own)) <= whole.tolerance))
+        own = primal[: len(transcription.lower)]
+        return bool(
+            np.all(transcription.excess(transcription.rows_at(own)) <= transcription.tolerance)
+        )
 
     assert result.primal is not None
     primal = settled(result.primal)
@@ -182,12 +190,12 @@ def checked(whole: Transcription, program: LinearProgram, result: Result, clock:
         if polished is None or not holds(primal := settled(polished)):
             raise Unsuited("its schedule meets the rows only up to rounding")
     value = result.value + program.value(primal) - program.value(result.primal)
-    if is_refuted(result.bound, value, whole.steepness):
+    if is_refuted(result.bound, value, transcription.steepness):
         raise Unsuited("the numbers of the model differ too much in size")
     return primal
 
 
-def whole_milp(instance: Instance) -> LinearProgram:
+def full_milp(instance: Instance) -> LinearProgram:
     """The model with its controls and their rules, as HiGHS gets it."""
     problems = [instance.problem(index, instance.start) for index in range(len(instance.start))]
     return MixedInteger.of(LinearProgram.of(instance.transcription), problems).program
@@ -195,14 +203,14 @@ def whole_milp(instance: Instance) -> LinearProgram:
 
 def by_highs(model: Instance | LinearModel, clock: Clock) -> Optimum:
     """Branch and bound on the whole model, with limited work."""
-    whole = model.transcription
-    milp = whole_milp(model) if isinstance(model, Instance) else LinearProgram.of(whole)
-    return Highs(milp, clock, whole.steepness).branch(_PEER)
+    transcription = model.transcription
+    milp = full_milp(model) if isinstance(model, Instance) else LinearProgram.of(transcription)
+    return Highs(milp, clock, transcription.steepness).branch(_PEER)
 
 
 def contradict(objective: float, bound: float, peer: Optimum, size: float) -> bool:
     """Whether a schedule of one side beats the bound of the other."""
-    claimed = np.inf if peer.ending is Ending.INFEASIBLE else peer.bound
+    claimed = np.inf if peer.termination is TerminationStatus.INFEASIBLE else peer.bound
     return is_refuted(claimed, objective, size) or is_refuted(bound, peer.objective, size)
 
 
@@ -218,6 +226,6 @@ def cross_check(
         raise CrossCheckError(
             f"On the whole model, the recursion finds {ours}, but HiGHS {theirs}."
         )
-    if peer.ending is Ending.OPTIMAL:
+    if peer.termination is TerminationStatus.OPTIMAL:
         return f"HiGHS confirms it: {theirs}."
     return f"HiGHS does not contradict it, within its limit of work: {theirs}."

@@ -11,7 +11,7 @@ import numpy as np
 from ..continuous.highs import Effort, Highs
 from ..continuous.linear_program import LinearProgram
 from ..continuous.multipliers import with_integers_of
-from ..continuous.transcription import Ending, Transcription
+from ..continuous.transcription import TerminationStatus, Transcription
 from ..methods.bellman.exact import solve_exactly
 from ..methods.infeasibility.closest import Aim, Answer, Closest, Miss
 from ..methods.infeasibility.conflict import find_conflict
@@ -83,7 +83,7 @@ class Inquiry:
         has_stages: bool = True,
         start: list[Ints] | None = None,
     ) -> None:
-        self.model, self._whole, self._start = model, model.transcription, start
+        self.model, self._transcription, self._start = model, model.transcription, start
         self._settings, self._clock = settings, clock
         self._effort = min(settings.effort, _MOST_EFFORT)
         self._refusals = 0 if has_stages else _REFUSALS
@@ -93,7 +93,7 @@ class Inquiry:
     def _failure(self) -> int | None:
         """It takes a dozen solves, so a large model needs the recursion for it."""
         try:
-            return self._closest.first_failure() if self._whole.is_linear else None
+            return self._closest.first_failure() if self._transcription.is_linear else None
         except Stop:
             return None
 
@@ -106,12 +106,14 @@ class Inquiry:
             return None
         if primal is None:
             return None
-        model, whole, program = self.model, self._whole, self._plant.program
+        model, transcription, program = self.model, self._transcription, self._plant.program
         primal = np.where(program.is_integer, np.rint(primal), primal) + 0.0
-        own, cells = primal[: len(whole.lower)], len(self._labels)
+        own, cells = primal[: len(transcription.lower)], len(self._labels)
         if isinstance(model, LinearModel):
             value = program.value(primal)
-            return Plan(whole.slots_at(own), value, value, 0.0, model.violations(own), cells)
+            return Plan(
+                transcription.slots_at(own), value, value, 0.0, model.violations(own), cells
+            )
         assert schedules is not None
         slots = model.slots(schedules, own if model.has_decisions else None)
         if not model.has_decisions:
@@ -119,7 +121,7 @@ class Inquiry:
         return plan_at(model, slots, schedules)
 
     def is_about(self, model: Instance | LinearModel) -> bool:
-        return self._whole is model.transcription
+        return self._transcription is model.transcription
 
     def breaks_balance(self, slots: Floats) -> bool:
         return self._closest.breaks_balance(self._primal(slots))
@@ -130,7 +132,7 @@ class Inquiry:
         if survey.rules or any(port.further or port.block is None for port in survey.ports):
             return Explanation()  # a nonlinear model's rows have become rules without keywords
         failure, cell, misses = self._failure, self._failure, list[Miss]()
-        if failure is None and self._whole.is_linear and slots is not None:
+        if failure is None and self._transcription.is_linear and slots is not None:
             cell = self._closest.first_miss(self._primal(slots))
         if failure is not None and failure >= 0 and self._labels:
             with suppress(Stop):
@@ -151,7 +153,7 @@ class Inquiry:
         if found is not None and not found.is_irreducible:
             sentences.append(describe_doubts([*map(statement.member, found.doubtful.tolist())]))
         if found is None:
-            is_unfinished = self._whole.is_linear or self._clock.is_over
+            is_unfinished = self._transcription.is_linear or self._clock.is_over
         else:
             is_unfinished = not found.is_irreducible
         names = tuple(dict.fromkeys(member.name for member in members))
@@ -159,7 +161,7 @@ class Inquiry:
 
     def _primal(self, slots: Floats) -> Floats:
         primal = np.zeros(len(self._cell_of))
-        primal[: len(self._whole.lower)] = slots[1 : len(self._whole.lower) + 1]
+        primal[: len(self._transcription.lower)] = slots[1 : len(self._transcription.lower) + 1]
         return primal
 
     def _time_of(self, cell: int, members: list[Member]) -> Any:
@@ -175,19 +177,19 @@ class Inquiry:
 
     def _linear_rows(self) -> Transcription:
         """Of a nonlinear model, the others have no limits."""
-        whole, equations = self._whole, self.model.equations
-        if whole.is_linear:
-            return whole
-        (calls,) = (whole.tape.code[:, op.OPCODE] >= op.CALL).nonzero()
+        transcription, equations = self._transcription, self.model.equations
+        if transcription.is_linear:
+            return transcription
+        (calls,) = (transcription.tape.code[:, op.OPCODE] >= op.CALL).nonzero()
         others = np.append(
-            equations.nonlinear_rows, np.searchsorted(whole.tape.starts, calls, "right") - 1
+            equations.nonlinear_rows, np.searchsorted(transcription.tape.starts, calls, "right") - 1
         )
-        is_free = np.isin(np.arange(len(whole.row_lower)), others)
+        is_free = np.isin(np.arange(len(transcription.row_lower)), others)
         return replace(
-            whole,
-            callbacks=[Neutral() for _ in whole.callbacks],
-            row_lower=np.where(is_free, -np.inf, whole.row_lower),
-            row_upper=np.where(is_free, np.inf, whole.row_upper),
+            transcription,
+            callbacks=[Neutral() for _ in transcription.callbacks],
+            row_lower=np.where(is_free, -np.inf, transcription.row_lower),
+            row_upper=np.where(is_free, np.inf, transcription.row_upper),
         )
 
     @cached_property
@@ -199,7 +201,7 @@ class Inquiry:
 
     @cached_property
     def _known_cells(self) -> Ints:
-        known = np.full(len(self._whole.lower), NO_CELL)
+        known = np.full(len(self._transcription.lower), NO_CELL)
         if isinstance(self.model, LinearModel):
             return self.model.schedules()[1] if self._labels else known.clip(0)
         for timeline in self.model.timelines:
@@ -209,27 +211,25 @@ class Inquiry:
 
     @cached_property
     def _cell_of(self) -> Ints:
-        if self._whole.is_linear:
+        if self._transcription.is_linear:
             return self._plant.cell_of
-        return cells_of_columns(self._whole.pattern[:-1], self._known_cells)
+        return cells_of_columns(self._transcription.pattern[:-1], self._known_cells)
 
     @cached_property
     def _plant(self) -> Plant:
         """With the controls only if they share one grid."""
-        model, whole = self.model, self._whole
+        model, transcription = self.model, self._transcription
         if isinstance(model, Instance) and len(model.timelines) == 1:
             (timeline,) = model.timelines
-            controls, grid = (
-                [model.controls[p] for p in timeline.ports],
-                Grid.from_edges(timeline.edges),
-            )
+            controls = [model.controls[p] for p in timeline.ports]
+            grid = Grid.from_edges(timeline.edges)
             return plant_of(
-                whole, timeline.slots - 1, controls, [c.switching(grid) for c in controls]
+                transcription, timeline.slots - 1, controls, [c.switching(grid) for c in controls]
             )
         plant = plant_of(
-            whole, np.zeros((len(self._labels), 0), np.int64), [], [], self._known_cells
+            transcription, np.zeros((len(self._labels), 0), np.int64), [], [], self._known_cells
         )
-        plant.program.is_integer[: whole.controls] = True
+        plant.program.is_integer[: transcription.controls] = True
         return plant
 
     @cached_property
@@ -241,7 +241,7 @@ class Inquiry:
 
     @cached_property
     def _closest(self) -> Closest:
-        program, whole = self._plant.program, self._whole
+        program, transcription = self._plant.program, self._transcription
         assert program.scales is not None
         controls = self.model.controls if isinstance(self.model, Instance) else []
         jumps = [each.switching_cost(np.array([0, len(each.levels) - 1, 0])) for each in controls]
@@ -250,7 +250,7 @@ class Inquiry:
             program,
             of_the_user(self.model.equations),
             self._cell_of,
-            whole.families,
+            transcription.families,
             size,
             self._solve,
         )
@@ -261,9 +261,9 @@ class Inquiry:
         if answer.primal is None or aim is Aim.ANY_POINT:
             return answer
         with suppress(Stop):
-            whole_numbers = np.rint(answer.primal[: len(program.cost)])
-            settled = with_integers_of(program, whole_numbers, self._clock)
-            if settled.ending is Ending.OPTIMAL:
+            integers = np.rint(answer.primal[: len(program.cost)])
+            settled = with_integers_of(program, integers, self._clock)
+            if settled.termination is TerminationStatus.OPTIMAL:
                 return answer._replace(primal=settled.primal)
         return answer
 
@@ -308,11 +308,11 @@ class Inquiry:
         highs.prefer_presolve()
         found = highs.branch(Effort(_CLOSE, self._work / (2 if aim is Aim.PLAN else 4)), start)
         self._work -= found.work
-        if found.primal is None or found.ending is Ending.UNBOUNDED:
+        if found.primal is None or found.termination is TerminationStatus.UNBOUNDED:
             self._clock.check()
-            return Answer(found.ending is Ending.INFEASIBLE)
+            return Answer(found.termination is TerminationStatus.INFEASIBLE)
         schedules = None if mixed is None else mixed.schedules(found.primal)
-        return Answer(found.ending is Ending.OPTIMAL, found.primal, schedules)
+        return Answer(found.termination is TerminationStatus.OPTIMAL, found.primal, schedules)
 
     def _completed(self, mixed: MixedInteger, schedules: list[Ints]) -> Floats | None:
         """The best point with these schedules. HiGHS would call one that has a NaN feasible."""
@@ -320,11 +320,13 @@ class Inquiry:
         held = program._replace(
             lower=np.fmax(program.lower, given), upper=np.fmin(program.upper, given)
         )
-        highs = Highs(held if self._whole.has_discrete_decisions else held.relaxed(), self._clock)
+        highs = Highs(
+            held if self._transcription.has_discrete_decisions else held.relaxed(), self._clock
+        )
         highs.prefer_presolve()
         found = highs.branch(Effort(_CLOSE, self._work / 4))
         self._work -= found.work
-        return None if found.ending is Ending.UNBOUNDED else found.primal
+        return None if found.termination is TerminationStatus.UNBOUNDED else found.primal
 
     @cached_property
     def _free_switching(self) -> list[Switching]:

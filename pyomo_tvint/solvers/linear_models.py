@@ -11,7 +11,7 @@ from ..continuous.conflict import describe_widest
 from ..continuous.highs import Effort, Highs
 from ..continuous.linear_program import LinearProgram
 from ..continuous.multipliers import Multipliers, with_integers_of
-from ..continuous.transcription import Ending
+from ..continuous.transcription import TerminationStatus
 from ..methods.bellman.exact import solve_exactly
 from ..methods.milp_run import MilpRun
 from ..methods.mixed_integer import MixedInteger
@@ -77,7 +77,8 @@ def solve_linear(model: LinearModel, settings: Settings, clock: Clock, log: Log)
 class _Solve:
     def __init__(self, model: LinearModel, settings: Settings, clock: Clock, log: Log) -> None:
         self._model, self._settings, self._clock, self._log = model, settings, clock, log
-        self._whole, self._program = model.transcription, LinearProgram.of(model.transcription)
+        self._transcription = model.transcription
+        self._program = LinearProgram.of(model.transcription)
         self._wanted = USUAL_GAP if settings.rel_gap is None else settings.rel_gap
         self._best, self._detail, self._cells = _Best(), "", 0
         self._dual: Floats | None = None
@@ -111,7 +112,7 @@ class _Solve:
             return False
         stop_interpreting()
         settings = replace(self._settings, rel_gap=self._wanted, max_iter=None, effort=1.0)
-        run = MilpRun(self._whole, mixed, plant, settings, self._clock, self._log.observe)
+        run = MilpRun(self._transcription, mixed, plant, settings, self._clock, self._log.observe)
         outcome = search_milp(run, None)
         self._methods += outcome.methods
         if not run.best.violation and run.best.primal is not None:
@@ -135,15 +136,15 @@ class _Solve:
         self._cells, names = len(model.time), list(schedules)
         count = f"{len(names)} series of integers on {self._cells} cells"
         self._log.write(f"Found {count}: {listed(names)}")
-        places = np.zeros((self._cells, 0), np.int64)
+        control_columns = np.zeros((self._cells, 0), np.int64)
 
-        first = plant_of(self._whole, places, [], [], cells)
+        first = plant_of(self._transcription, control_columns, [], [], cells)
         self._series = first, [*schedules.values()]
 
         def plants() -> Iterator[Plant]:
             """The rows tell the cells of the other columns, and failing that their indices."""
             yield first
-            other = plant_of(self._whole, places, [], [], model.cells_by_index())
+            other = plant_of(self._transcription, control_columns, [], [], model.cells_by_index())
             if not np.array_equal(other.cell_of, first.cell_of):
                 yield other
 
@@ -151,9 +152,9 @@ class _Solve:
         try:
             result = solve_exactly(plants(), columns, None, self._wanted, limits, clock)
             found = result.primal is not None
-            primal = checked(self._whole, self._program, result, clock) if found else None
+            primal = checked(self._transcription, self._program, result, clock) if found else None
         except Unsuited as refusal:
-            record.declined = reason = describe_refusal(self._whole, refusal)
+            record.declined = reason = describe_refusal(self._transcription, refusal)
             self._say(f"HiGHS solves the model. Bellman's recursion is not used: {reason}.")
             return False
         summary = result.summary or "presolve ends it"
@@ -183,12 +184,12 @@ class _Solve:
 
     def by_highs(self) -> None:
         program, known = self._program, self._best
-        highs = Highs(program, self._clock, self._whole.steepness)
+        highs = Highs(program, self._clock, self._transcription.steepness)
         highs.prefer_presolve()
         found = highs.branch(Effort(self._wanted), known.primal)
-        if found.ending is Ending.INFEASIBLE and known.primal is None:
+        if found.termination is TerminationStatus.INFEASIBLE and known.primal is None:
             raise Stop(Status.INFEASIBLE)
-        if found.ending is Ending.UNBOUNDED:
+        if found.termination is TerminationStatus.UNBOUNDED:
             raise Stop(Status.UNBOUNDED)
         self._best = known._replace(bound=max(known.bound, found.bound))
         to_beat = math.inf if known.primal is None else program.value(known.primal)
@@ -196,7 +197,7 @@ class _Solve:
             self._best = self._best._replace(primal=self._settled(found.primal), move="HiGHS")
             self._dual = found.dual
             self._polish()
-        if found.ending is not Ending.OPTIMAL:
+        if found.termination is not TerminationStatus.OPTIMAL:
             self._clock.check()
             if self._is_unbounded():
                 self._best = _Best()
@@ -208,9 +209,12 @@ class _Solve:
 
     def _polish(self) -> None:
         """Branch and bound meets the rows to 1e-6, and the LP of its integers far better."""
-        primal, whole = self._best.primal, self._whole
+        primal, transcription = self._best.primal, self._transcription
         assert primal is not None
-        is_off = np.any(whole.excess(whole.rows_at(primal[: len(whole.lower)])) > whole.tolerance)
+        is_off = np.any(
+            transcription.excess(transcription.rows_at(primal[: len(transcription.lower)]))
+            > transcription.tolerance
+        )
         if is_off and self._program.is_integer.any():
             polished = with_integers_of(self._program, primal, self._clock)
             if polished.primal is not None:
@@ -219,11 +223,14 @@ class _Solve:
     def _is_unbounded(self) -> bool:
         """With an unbounded relaxation, a MILP is either unbounded or infeasible."""
         program = self._program
-        if Highs(program.relaxed(), self._clock).solve().ending is not Ending.UNBOUNDED:
+        if (
+            Highs(program.relaxed(), self._clock).solve().termination
+            is not TerminationStatus.UNBOUNDED
+        ):
             return False
         costless = program._replace(cost=np.zeros(len(program.cost)))
         found = Highs(costless, self._clock).branch(Effort())
-        if found.ending is Ending.INFEASIBLE:
+        if found.termination is TerminationStatus.INFEASIBLE:
             raise Stop(Status.INFEASIBLE)
         self._clock.check()
         return found.primal is not None
@@ -237,11 +244,15 @@ class _Solve:
         if primal is None or bound == -math.inf:
             return None
         value = self._program.value(primal)
-        is_closed = value - bound <= _CLOSED_GAP**2 * self._whole.steepness  # even if J is 0
+        is_closed = (
+            value - bound <= _CLOSED_GAP**2 * self._transcription.steepness
+        )  # even if J is 0
         return 0.0 if is_closed else relative_gap(value, bound)
 
     def solution(self, status: Status) -> Solution:
-        (primal, move, bound), whole, sign = self._best, self._whole, self._model.sign
+        primal, move, bound = self._best
+        transcription = self._transcription
+        sign = self._model.sign
         solution = _LinearSolution(status, self._detail, methods=MethodRecord.joined(self._methods))
         solution.bound = sign * bound if math.isfinite(bound) else None
         if status is Status.INFEASIBLE:
@@ -255,10 +266,11 @@ class _Solve:
             return solution
         if primal is None:
             if status is Status.CONVERGED:
-                solution.status, solution.caveat = Status.LOCALLY_INFEASIBLE, describe_widest(whole)
+                solution.status = Status.LOCALLY_INFEASIBLE
+                solution.caveat = describe_widest(transcription)
             return solution
-        own, value = primal[: len(whole.lower)], self._program.value(primal)
-        solution.slots = whole.slots_at(own)
+        own, value = primal[: len(transcription.lower)], self._program.value(primal)
+        solution.slots = transcription.slots_at(own)
         solution.dual = Multipliers(self._program, primal) if self._dual is None else self._dual
         solution.J = solution.F = sign * value
         last = Iteration(0, move, self._cells, None, value, value, 0.0, 0.0, self._clock.elapsed)
@@ -271,10 +283,10 @@ class _Solve:
         solution.violations = self._model.violations(own)
         if solution.violations and status is Status.CONVERGED:
             solution.status = Status.LOCALLY_INFEASIBLE
-        if is_refuted(bound, value, whole.steepness):
+        if is_refuted(bound, value, transcription.steepness):
             solution.bound = None
         elif solution.bound is not None and not solution.violations:
             solution.bound, solution.gap = sign * min(bound, value), self._gap()
         if solution.status is Status.CONVERGED and not is_proved(solution.gap, self._wanted):
-            solution.caveat = f"{_MISSED} {describe_widest(whole)}".strip()
+            solution.caveat = f"{_MISSED} {describe_widest(transcription)}".strip()
         return solution

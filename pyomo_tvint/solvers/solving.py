@@ -232,18 +232,18 @@ def _may_be_tolerated(instance: Instance, solution: Solution) -> bool:
 
 
 def _missed_gap(instance: Instance, solution: Solution, wanted: float) -> str:
-    whole = instance.transcription
+    transcription = instance.transcription
     if solution.gap is not None and solution.gap <= wanted + _CLOSED_GAP:
         return ""
     if solution.status is not Status.CONVERGED:
         return "rel_gap was not reached by then."
-    if not whole.is_linear and solution.gap is not None:
+    if not transcription.is_linear and solution.gap is not None:
         return "rel_gap was not reached. The bound of a convex model may be far below its optimum."
-    if not whole.is_linear:
+    if not transcription.is_linear:
         tried = (each for each in solution.methods if each.name == OuterApproximation.name)
         reason = next((f" Here {each.declined}." for each in tried if each.declined), "")
         return f"rel_gap was not reached: only a linear or a convex model gets a bound.{reason}"
-    reason = describe_widest(whole) or "The costs or the variables differ too much in size."
+    reason = describe_widest(transcription) or "The costs or the variables differ too much in size."
     return f"rel_gap was not reached within HiGHS's tolerances. {reason}"
 
 
@@ -332,9 +332,11 @@ def _attempt(
 def _judge_bound(solution: Solution, instance: Instance, bound: float, objective: float) -> None:
     """Against a feasible schedule. Bounds are for exact rows, so one that uses the tolerances
     may beat them."""
-    whole, sign = instance.transcription, instance.sign
+    transcription, sign = instance.transcription, instance.sign
     assert solution.slots is not None
-    if not is_refuted(bound, objective, whole.steepness) or _uses_tolerances(whole, solution.slots):
+    if not is_refuted(bound, objective, transcription.steepness) or _uses_tolerances(
+        transcription, solution.slots
+    ):
         if bound < np.inf:
             solution.bound = sign * min(bound, objective)
             solution.gap = relative_gap(objective, bound)
@@ -344,16 +346,16 @@ def _judge_bound(solution: Solution, instance: Instance, bound: float, objective
         solution.status, solution.detail = Status.CONVERGED, ""
     solution.caveat = (
         f"The schedule refutes the bound {sign * bound:.8g}, which is discarded. "
-        f"{describe_widest(whole) or 'Bring the numbers of the model to similar sizes.'}"
+        f"{describe_widest(transcription) or 'Bring the numbers of the model to similar sizes.'}"
     )
     logger.warning(solution.caveat, extra={"refuted_bound": bound})
 
 
-def _uses_tolerances(whole: Transcription, slots: Floats) -> bool:
-    primal = slots[1 : len(whole.lower) + 1]
-    beyond = np.abs(primal - primal.clip(whole.lower, whole.upper))
-    rounding = whole.rounding_at(np.maximum(np.abs(primal), whole.sizes))
+def _uses_tolerances(transcription: Transcription, slots: Floats) -> bool:
+    primal = slots[1 : len(transcription.lower) + 1]
+    beyond = np.abs(primal - primal.clip(transcription.lower, transcription.upper))
+    rounding = transcription.rounding_at(np.maximum(np.abs(primal), transcription.sizes))
     return bool(
-        np.any(beyond > ROUNDING * np.maximum(np.abs(primal), whole.sizes))
-        or np.any(whole.excess(whole.rows_at(primal)) > rounding)
+        np.any(beyond > ROUNDING * np.maximum(np.abs(primal), transcription.sizes))
+        or np.any(transcription.excess(transcription.rows_at(primal)) > rounding)
     )

@@ -4,7 +4,7 @@ from scipy import sparse
 
 from pyomo_tvint.continuous.highs import Effort, Highs
 from pyomo_tvint.continuous.linear_program import LinearProgram
-from pyomo_tvint.continuous.transcription import Ending
+from pyomo_tvint.continuous.transcription import TerminationStatus
 from pyomo_tvint.runtime.clock import Clock
 
 INF = np.inf
@@ -28,18 +28,18 @@ def solved(*arguments, **keywords):
 @pytest.mark.parametrize(("rows", "limits"), [((), ()), ([1, 0, 1], [(-INF, 4)])])
 def test_an_unbounded_lp_has_a_ray_with_no_row_or_one(rows, limits):
     found = solved([-1, -1, 1], [(0, 5), (0, INF), (0, INF)], rows, limits)
-    assert found.ending is Ending.UNBOUNDED
+    assert found.termination is TerminationStatus.UNBOUNDED
     assert np.sign(found.primal).tolist() == [0, 1, 0]
 
 
 @pytest.mark.parametrize("integers", [(), (1,)])
 def test_an_infeasible_program_with_a_ray_is_not_called_unbounded(integers):
     found = solved([-1, 0], [(0, INF), (0, 1)], [0, 1], [(2, 3)], integers)
-    assert found.ending is Ending.INFEASIBLE
+    assert found.termination is TerminationStatus.INFEASIBLE
 
 
 def test_without_columns_the_rows_still_count():
-    assert solved([], [], [], [(1, 2)]).ending is Ending.INFEASIBLE
+    assert solved([], [], [], [(1, 2)]).termination is TerminationStatus.INFEASIBLE
     assert solved([], [], [], [(-1, 2)]).objective == 0.5
 
 
@@ -62,8 +62,8 @@ def test_an_entry_that_is_lost_and_could_matter_forbids_a_verdict():
     rows, limits = [[1, 1e-15, 0], [0, 1, -1]], [(2, INF), (0, 0)]
     lost = program([0, 0, 0], [(0, 1), (0, INF), (0, INF)], rows, limits)
     found = Highs(lost._replace(scales=(np.ones(2), np.ones(3))), Clock()).solve()
-    assert found.ending is Ending.UNFINISHED
-    assert Highs(lost, Clock()).solve().ending is Ending.OPTIMAL
+    assert found.termination is TerminationStatus.UNFINISHED
+    assert Highs(lost, Clock()).solve().termination is TerminationStatus.OPTIMAL
 
 
 @pytest.mark.parametrize("seed", range(20))

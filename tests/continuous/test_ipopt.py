@@ -9,7 +9,7 @@ from support import solve, solved
 
 from pyomo_tvint import TVControl
 from pyomo_tvint.continuous import ipopt
-from pyomo_tvint.continuous.transcription import Ending
+from pyomo_tvint.continuous.transcription import TerminationStatus
 from pyomo_tvint.methods.relaxation.relax import NonlinearRelaxation
 from pyomo_tvint.reading.instance import Instance
 from pyomo_tvint.runtime.clock import Clock
@@ -23,7 +23,7 @@ def problem_of(model):
 
 def relaxed(model):
     problem = problem_of(model)
-    relaxation = NonlinearRelaxation(problem.whole, [problem])
+    relaxation = NonlinearRelaxation(problem.transcription, [problem])
     return next(relaxation.optima(Clock(), np.random.default_rng(0)))
 
 
@@ -74,7 +74,7 @@ def reactor(copies, power=1, cells=30):
 @pytest.mark.parametrize("copies", [2, 3, 5])
 def test_redundant_rows_leave_the_relaxation_as_it_is(copies, power, capfd):
     found, expected = relaxed(reactor(copies, power)), relaxed(reactor(1, power))
-    assert found.ending is expected.ending is Ending.OPTIMAL
+    assert found.termination is expected.termination is TerminationStatus.OPTIMAL
     assert found.objective == pytest.approx(expected.objective, rel=1e-4)
     assert capfd.readouterr() == ("", "")
 
@@ -85,7 +85,10 @@ def test_the_relaxation_of_a_fixed_schedule_is_its_value(power, capfd):
     for k in range(6):
         m.cooler.u[k].fix(k % 3)
     found = relaxed(m)
-    assert (found.ending, found.objective) == (Ending.OPTIMAL, pytest.approx(solved(m), rel=1e-6))
+    assert (found.termination, found.objective) == (
+        TerminationStatus.OPTIMAL,
+        pytest.approx(solved(m), rel=1e-6),
+    )
     assert capfd.readouterr() == ("", "")
 
 
@@ -93,32 +96,36 @@ def test_a_solve_that_never_begins_has_no_iterations(capfd):
     m = dosing()
     m.y = pyo.Var(initialize=1)
     m.cost.expr += m.y - pyo.log(m.y)
-    whole = problem_of(m).whole
-    nlp, undefined = ipopt.ElasticNlp(whole), np.append(whole.guess[:4], -np.ones(5))
+    transcription = problem_of(m).transcription
+    nlp = ipopt.ElasticNlp(transcription)
+    undefined = np.append(transcription.guess[:4], -np.ones(5))
     first, good, second = (
-        nlp.solve(whole, Clock(), guess, whole.prices)
-        for guess in (undefined, whole.guess, undefined)
+        nlp.solve(transcription, Clock(), guess, transcription.prices)
+        for guess in (undefined, transcription.guess, undefined)
     )
-    assert (first.ending, good.ending) == (Ending.UNFINISHED, Ending.OPTIMAL)
+    assert (first.termination, good.termination) == (
+        TerminationStatus.UNFINISHED,
+        TerminationStatus.OPTIMAL,
+    )
     assert 0 < first.work == second.work < good.work
     assert np.isfinite(second.dual).all() and capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize(
-    ("status", "violation", "last", "ending"),
+    ("status", "violation", "last", "termination"),
     [
-        ("Search_Direction_Becomes_Too_Small", 0.0, 0, Ending.OPTIMAL),
-        ("Search_Direction_Becomes_Too_Small", 0.1, 0, Ending.UNFINISHED),
-        ("Diverging_Iterates", 0.0, -1e15, Ending.UNBOUNDED),
-        ("Diverging_Iterates", 0.0, 1e30, Ending.UNFINISHED),
-        ("Diverging_Iterates", 1e15, -1e15, Ending.UNFINISHED),
-        ("Infeasible_Problem_Detected", 1.0, 0, Ending.UNFINISHED),
-        ("Not_Enough_Degrees_Of_Freedom", np.nan, 0, Ending.UNFINISHED),
+        ("Search_Direction_Becomes_Too_Small", 0.0, 0, TerminationStatus.OPTIMAL),
+        ("Search_Direction_Becomes_Too_Small", 0.1, 0, TerminationStatus.UNFINISHED),
+        ("Diverging_Iterates", 0.0, -1e15, TerminationStatus.UNBOUNDED),
+        ("Diverging_Iterates", 0.0, 1e30, TerminationStatus.UNFINISHED),
+        ("Diverging_Iterates", 1e15, -1e15, TerminationStatus.UNFINISHED),
+        ("Infeasible_Problem_Detected", 1.0, 0, TerminationStatus.UNFINISHED),
+        ("Not_Enough_Degrees_Of_Freedom", np.nan, 0, TerminationStatus.UNFINISHED),
     ],
 )
-def test_a_status_claims_no_more_than_it_shows(status, violation, last, ending):
+def test_a_status_claims_no_more_than_it_shows(status, violation, last, termination):
     facts = {"return_status": status, "iterations": {"obj": [1.0, last]}}
-    assert ipopt._ending(facts, violation, 1e15) is ending
+    assert ipopt._termination(facts, violation, 1e15) is termination
 
 
 def test_no_options_come_from_the_working_folder(tmp_path, monkeypatch):
@@ -154,7 +161,7 @@ def test_a_function_of_a_long_sum_keeps_the_hessian_sparse(term):
     x = list(m.x.values())
     misfit = sum((x[t] - targets[t] - m.pump.u[t]) ** 2 for t in range(cells))
     m.cost = pyo.Objective(expr=misfit + term(x, pyo))
-    whole, symbols = problem_of(m).whole, casadi.SX.sym("x", cells)
+    transcription, symbols = problem_of(m).transcription, casadi.SX.sym("x", cells)
     direct = casadi.sumsqr(symbols - targets) + term(symbols.nonzeros(), casadi)
     both = casadi.Function("f", [symbols], [direct, casadi.gradient(direct, symbols)])
     truth = minimize(
@@ -165,11 +172,11 @@ def test_a_function_of_a_long_sum_keeps_the_hessian_sparse(term):
         tol=1e-14,
     )
 
-    nlp, guess = ipopt.ElasticNlp(whole), whole.guess
+    nlp, guess = ipopt.ElasticNlp(transcription), transcription.guess
     guess[:cells] = 0
-    cold = nlp.solve(whole, Clock(), guess, whole.prices)
-    warm = nlp.solve(whole, Clock(), guess, whole.prices, cold)
+    cold = nlp.solve(transcription, Clock(), guess, transcription.prices)
+    warm = nlp.solve(transcription, Clock(), guess, transcription.prices, cold)
     for found in cold, warm:
-        assert found.ending is Ending.OPTIMAL
-        assert whole.rows_at(found.primal)[-1] == pytest.approx(truth.fun, rel=1e-6)
+        assert found.termination is TerminationStatus.OPTIMAL
+        assert transcription.rows_at(found.primal)[-1] == pytest.approx(truth.fun, rel=1e-6)
     assert nlp._ipopt._solvers[False].get_function("nlp_hess_l").nnz_out(0) <= 3 * cells

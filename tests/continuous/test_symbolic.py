@@ -33,9 +33,9 @@ def test_values_and_derivatives(expression):
     m.y = pyo.Var(range(2))
     m.cost.set_value(expression(m.y[0], m.y[1]))
     instance = Instance(m, Options().tolerances())
-    whole, variables = instance.transcription, instance.equations.layout.variables
+    transcription, variables = instance.transcription, instance.equations.layout.variables
     columns = casadi.SX.sym("x", 3)
-    graph = Graph(whole, columns.nonzeros())
+    graph = Graph(transcription, columns.nonzeros())
     outputs = [graph.objective, casadi.gradient(graph.objective, columns)]
     function = casadi.Function("f", [columns, graph.parameters], outputs)
 
@@ -45,8 +45,8 @@ def test_values_and_derivatives(expression):
         return pyo.value(m.cost)
 
     for point in np.array([[0, 0.3, 0.7], [0, 0.6, 0.4]]):
-        value, gradient = function(point, whole.slots[whole.parameters])
+        value, gradient = function(point, transcription.slots[transcription.parameters])
         slopes = [(by_pyomo(point + s) - by_pyomo(point - s)) / 2e-6 for s in 1e-6 * np.eye(3)]
         assert float(value) == pytest.approx(by_pyomo(point), rel=1e-12)
         assert gradient.full().ravel() == pytest.approx(slopes, abs=1e-7)
-        assert whole.jacobian(point).toarray()[-1] == pytest.approx(slopes, abs=1e-7)
+        assert transcription.jacobian(point).toarray()[-1] == pytest.approx(slopes, abs=1e-7)

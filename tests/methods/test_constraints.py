@@ -34,10 +34,10 @@ def test_tanks_and_buildings_against_the_global_optimum(seed):
 
 def test_a_long_horizon_with_tight_limits():
     m = constrained_linear(2, cells=1200)
-    whole = pyo.TransformationFactory("tvint.mip").create_using(m)
-    pyo.TransformationFactory("core.relax_integer_vars").apply_to(whole)
-    pyo.SolverFactory("highs").solve(whole)
-    assert solved(m) <= 1.01 * pyo.value(whole.cost)
+    full_milp = pyo.TransformationFactory("tvint.mip").create_using(m)
+    pyo.TransformationFactory("core.relax_integer_vars").apply_to(full_milp)
+    pyo.SolverFactory("highs").solve(full_milp)
+    assert solved(m) <= 1.01 * pyo.value(full_milp.cost)
 
 
 @pytest.mark.parametrize(

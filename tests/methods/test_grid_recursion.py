@@ -23,7 +23,7 @@ NETWORK = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "water_net
 def plant_of(model):
     instance = Instance(model, Tolerances(1e-8, 1e-8))
     problem = instance.problem(0, instance.start)
-    return Source(problem, 1e9).plant(problem.whole.guess), problem
+    return Source(problem, 1e9).plant(problem.transcription.guess), problem
 
 
 def improvements(results, name="grid recursion"):

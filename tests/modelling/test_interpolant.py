@@ -44,9 +44,9 @@ def test_values_and_derivatives(dimensions, method):
     m.y = pyo.Var(range(dimensions))
     m.cost.set_value(table(*m.y.values()))
     instance = Instance(m, Options().tolerances())
-    whole, columns = instance.transcription, casadi.SX.sym("x", dimensions)
+    transcription, columns = instance.transcription, casadi.SX.sym("x", dimensions)
     order = [variable.index() for variable in instance.equations.layout.variables]
-    graph = Graph(whole, [casadi.SX(0), *columns[order].nonzeros()], may_hold=True)
+    graph = Graph(transcription, [casadi.SX(0), *columns[order].nonzeros()], may_hold=True)
     outputs = [graph.objective, *casadi.hessian(graph.objective, columns)]
     on_pieces = casadi.Function("f", [columns, graph.pieces], outputs)
 
@@ -57,7 +57,7 @@ def test_values_and_derivatives(dimensions, method):
 
     for point in [*points, *corners]:
         m.y.set_values(dict(enumerate(point)))
-        on_tape = whole.rows_at(np.append(0, point[order]))[-1]
+        on_tape = transcription.rows_at(np.append(0, point[order]))[-1]
         found = [table(*point), pyo.value(m.cost), on_tape, float(function(point)[0])]
         assert found == pytest.approx([truth(point)] * 4, abs=1e-10)
     assert table(*points.T) == pytest.approx([truth(point) for point in points], abs=1e-10)
@@ -67,7 +67,7 @@ def test_values_and_derivatives(dimensions, method):
 
     for point in points:
         _, hessian, gradient = (each.full() for each in function(point))
-        on_tape = whole.jacobian(np.append(0, point[order])).toarray()[-1, 1:]
+        on_tape = transcription.jacobian(np.append(0, point[order])).toarray()[-1, 1:]
         assert gradient.ravel() == pytest.approx(slopes(truth, point), abs=1e-5)
         assert on_tape == pytest.approx(gradient.ravel()[order], abs=1e-10)
         assert hessian == pytest.approx(slopes(lambda x: slopes(truth, x), point), abs=1e-4)

@@ -67,12 +67,12 @@ def test_switch_costs_follow_their_params_and_their_weight():
     m.start = pyo.Param(initialize=0.2, mutable=True)
     m.c.switch_cost = {(0, 1): m.start}
     m.cost.expr += 2 * m.c.penalty
-    whole = pyo.TransformationFactory("tvint.mip").create_using(m)
+    full_milp = pyo.TransformationFactory("tvint.mip").create_using(m)
     for start in (0.2, 1.0):
-        m.start = whole.start = start
+        m.start = full_milp.start = start
         best = least_cost(SLOPES, WIDTHS, [0, 1], previous=0, switch_cost={(0, 1): 3 * start})
-        pyo.SolverFactory("highs").solve(whole)
-        assert (solved(m), pyo.value(whole.cost)) == pytest.approx((best, best))
+        pyo.SolverFactory("highs").solve(full_milp)
+        assert (solved(m), pyo.value(full_milp.cost)) == pytest.approx((best, best))
         assert pyo.value(m.c.tv) == paid(m.c.trajectory(), 1, 0)
 
 

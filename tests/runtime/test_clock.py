@@ -134,13 +134,13 @@ def test_calibration_stops_and_raises_nothing(questions):
 
 def test_building_a_graph_asks_in_proportion(questions, monkeypatch):
     monkeypatch.setattr(symbolic, "_LINES_BETWEEN_CHECKS", 10)
-    whole = Instance(boiler(curvature=0.1), Options().tolerances()).transcription
+    transcription = Instance(boiler(curvature=0.1), Options().tolerances()).transcription
     with Clock(1).heeded():
-        ElasticNlp(whole)
-        assert questions.asked == math.ceil(len(whole.tape.code) / 10)
+        ElasticNlp(transcription)
+        assert questions.asked == math.ceil(len(transcription.tape.code) / 10)
         questions.allow(2)
         with pytest.raises(Stop):
-            ElasticNlp(whole)
+            ElasticNlp(transcription)
 
 
 def test_a_batch_ends_between_calls_of_the_users_function():

@@ -37,10 +37,10 @@ def pump(is_fixed=False, unit=1.0):
 
 
 def by_highs(m):
-    whole = pyo.TransformationFactory("tvint.mip").create_using(m)
+    full_milp = pyo.TransformationFactory("tvint.mip").create_using(m)
     options = {"presolve_rule_off": 1 << 16, "mip_rel_gap": 1e-8}
-    pyo.SolverFactory("highs").solve(whole, options=options)
-    return pyo.value(whole.cost)
+    pyo.SolverFactory("highs").solve(full_milp, options=options)
+    return pyo.value(full_milp.cost)
 
 
 def assert_proved(m, optimum):

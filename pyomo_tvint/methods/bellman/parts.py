@@ -10,7 +10,7 @@ import numpy as np
 
 from ...continuous.highs import Effort, Highs
 from ...continuous.linear_program import LinearProgram
-from ...continuous.transcription import Ending
+from ...continuous.transcription import TerminationStatus
 from ...runtime.clock import Clock
 from ...runtime.compiled import Bools, Floats, Ints
 from ...runtime.status import Stop
@@ -79,7 +79,7 @@ def solve_parts(
     except Stop as error:
         stop = error
     bound += sum(proof.best.bound for proof in proofs)
-    schedule = np.zeros((len(plant.places), len(plant.controls)), np.int64)
+    schedule = np.zeros((len(plant.control_columns), len(plant.controls)), np.int64)
     for part, proof in zip(parts, proofs, strict=True):
         if proof.best.primal is None or proof.best.schedule is None:
             return Result(bound, summary, stop=stop)
@@ -135,8 +135,10 @@ def _readings(plant: Plant) -> Iterable[Plant]:
     if is_implied.any():
         assert program.scales is not None
         scales = program.scales[0], np.where(is_implied, 1.0, program.scales[1])
-        whole = program._replace(is_integer=program.is_integer | is_implied, scales=scales)
-        yield plant._replace(program=whole)
+        integer_program = program._replace(
+            is_integer=program.is_integer | is_implied, scales=scales
+        )
+        yield plant._replace(program=integer_program)
 
 
 def _aside(
@@ -148,9 +150,9 @@ def _aside(
         return primal, program.offset, program.offset
     rest = program.restricted(np.flatnonzero(columns), np.flatnonzero(rows), primal)
     found = Highs(rest, clock).branch(_ASIDE)
-    if found.ending is Ending.INFEASIBLE:
+    if found.termination is TerminationStatus.INFEASIBLE:
         raise Infeasible
-    if found.primal is None or found.ending is Ending.UNBOUNDED:
+    if found.primal is None or found.termination is TerminationStatus.UNBOUNDED:
         raise Unsuited("the variables that no schedule affects have no optimum")
     primal[columns] = found.primal
     return primal, program.offset + found.objective, program.offset + found.bound

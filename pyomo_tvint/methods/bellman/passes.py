@@ -211,29 +211,25 @@ def _step(
     scratch: Scratch,
     out: Floats,
 ) -> int:
-    before, after = (
-        costs.pieces[_part(costs, shape, BEFORE)],
-        costs.pieces[_part(costs, shape, AFTER)],
-    )
-    change, kept, room = (
-        costs.pieces[_part(costs, shape, CHANGE)],
-        costs.kept[cell],
-        scratch.functions,
-    )
+    before = costs.pieces[_part(costs, shape, BEFORE)]
+    after = costs.pieces[_part(costs, shape, AFTER)]
+    change = costs.pieces[_part(costs, shape, CHANGE)]
+    kept = costs.kept[cell]
+    room = scratch.functions
     needed = (len(to_go) + len(after) + 1) * (len(change) + 2) + len(before)
     if needed > room.shape[1]:
         return _NO_ROOM
     is_idle = len(after) == 1 and after[0, AT_LEFT] == 0 and after[0, AT_RIGHT] == 0
     is_idle = is_idle and after[0, LEFT] <= to_go[0, LEFT] and to_go[-1, RIGHT] <= after[0, RIGHT]
-    ending = to_go if is_idle else room[0, : add(to_go, after, near, room[0])]
-    if len(ending) == 0:
+    at_end = to_go if is_idle else room[0, : add(to_go, after, near, room[0])]
+    if len(at_end) == 0:
         return 0
     if kept == 0:
-        return copy(before, lowest(ending)[0], out) if len(before) <= len(out) else _NO_ROOM
+        return copy(before, lowest(at_end)[0], out) if len(before) <= len(out) else _NO_ROOM
     if change[-1, RIGHT] - change[0, LEFT] <= near:
-        count = substitute(ending, kept, -change[0, LEFT], change[0, AT_LEFT], room[2])
+        count = substitute(at_end, kept, -change[0, LEFT], change[0, AT_LEFT], room[2])
     else:
-        count = convolve(ending, change, near, room[2], room[1])
+        count = convolve(at_end, change, near, room[2], room[1])
         scratch.state[HANDLED] += 2 * count
         count = substitute(room[1, :count], kept, 0.0, 0.0, room[2])
     scratch.state[HANDLED] += 2 * count
@@ -315,13 +311,13 @@ def forward(
                     1, : add(room[0, :1], costs.pieces[_part(costs, shape, BEFORE)], near, room[1])
                 ]
             )[0]
-            ending = costs.pieces[_part(costs, shape, AFTER)]
+            at_end = costs.pieces[_part(costs, shape, AFTER)]
             if costs.kept[cell] != 0:
                 change = costs.pieces[_part(costs, shape, CHANGE)]
                 count = substitute(change, -1.0, costs.kept[cell] * level, 0.0, room[0])
-                ending = room[1, : add(room[0, :count], ending, near, room[1])]
-            if len(ending):
-                count = add(layers.pieces[target[0] : target[1]], ending, near, room[2])
+                at_end = room[1, : add(room[0, :count], at_end, near, room[1])]
+            if len(at_end):
+                count = add(layers.pieces[target[0] : target[1]], at_end, near, room[2])
                 rest, place = lowest(room[2, :count])
                 if price + rest + noise(price + rest) < best:
                     best, arcs[cell], values[store] = price + rest, arc, place

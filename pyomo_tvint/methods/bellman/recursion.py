@@ -47,7 +47,7 @@ class _Block(NamedTuple):
     layers: Layers
     stop: int
     depth: float
-    is_whole: bool
+    is_complete: bool
 
 
 def stage_work(structure: Structure) -> float:
@@ -97,16 +97,16 @@ class Recursion:
         step = 1 + int(cells * _WORK_BETWEEN_CHECKS / stage_work(self._structure))
         while cell < cells:
             self._limits.check()
-            ending, cell, filled = tabulate(
+            status, cell, filled = tabulate(
                 *arguments, costs, cell, min(cells, cell + step), filled
             )
-            if ending == FULL:
+            if status == FULL:
                 costs = costs._replace(pieces=_doubled(costs.pieces, filled))
-            elif ending != DONE:
+            elif status != DONE:
                 rows = self._stages.row_origin[self._stages.starts[cell, ROWS] :]
                 raise Unsuited(
                     "in the cell of {}, the store's level limits its own change"
-                    if ending == ENTANGLED
+                    if status == ENTANGLED
                     else "the LP of the cell of {} is unbounded or ill-conditioned",
                     int(rows[np.argmax(rows >= 0)]),
                 )
@@ -151,15 +151,15 @@ class Recursion:
             stop, depth = later.first, self._scratch.state[DEPTH]
             later = self._block(max(0, first), later)
             free -= _PIECE_BYTES * len(later.pieces) + _SPAN_BYTES * len(later.spans)
-            if not (is_whole := free > 0 or first <= 0):
+            if not (is_complete := free > 0 or first <= 0):
                 later = self._first_layer(later)
-            yield _Block(later, stop, depth, is_whole)
+            yield _Block(later, stop, depth, is_complete)
 
     def _forward(self, blocks: list[_Block], arcs: Ints, levels: Ints, values: Floats) -> bool:
         model, near = (self._stages, self._graph, self._costs, self._prices), self._structure.near
         while blocks:
-            layers, stop, depth, is_whole = blocks.pop()
-            if not is_whole:
+            layers, stop, depth, is_complete = blocks.pop()
+            if not is_complete:
                 self._scratch.state[DEPTH] = depth
                 layers = self._block(
                     layers.first, blocks[-1].layers if blocks else self._last_layer()

@@ -117,7 +117,7 @@ def _update_basics(lp: Tableau, rows: int, columns: int) -> bool:
         lp.excess[i] = 1.0 if total > upper + room else -1.0 if total < lower - room else 0.0
         if lp.excess[i] != 0.0:
             is_feasible = False
-        elif total <= lower + _ROUNDING * size:  # a dear slack must be zero, and not nearly so
+        elif total <= lower + _ROUNDING * size:  # a costly slack must be zero, and not nearly so
             total = lower
         elif total >= upper - _ROUNDING * size:
             total = upper

@@ -110,22 +110,22 @@ class _Total(NamedTuple):
 class _Sums:
     """Writes the pieces of sums as rows, on further slots that hold the `numbers`."""
 
-    def __init__(self, whole: Transcription, values: Floats, chain: Chain) -> None:
-        self._whole, self._values = whole, values
+    def __init__(self, transcription: Transcription, values: Floats, chain: Chain) -> None:
+        self._transcription, self._values = transcription, values
         self._stage_of = [NO_STAGE, *chain.stage.tolist()]
         self._stage_of += [NO_STAGE] * (len(values) - len(self._stage_of))
         self.numbers, self.rows, self.totals = list[float](), list[_Row](), list[_Total]()
         self.loaded: list[list[int]] = [[] for _ in chain.controls]
         self.offsets = [self._add_loads(place, row) for place, row in enumerate(chain.shared)]
-        constant, pieces = self._split(len(whole.row_lower))
+        constant, pieces = self._split(len(transcription.row_lower))
         self.offsets.append(constant)
         self.rows += [_Row(stage, COST, 0, self._added(piece)) for stage, piece in pieces.items()]
         for row in np.setdiff1d(np.flatnonzero(chain.is_sum), chain.shared):
-            if np.isfinite(whole.row_upper[row]):
+            if np.isfinite(transcription.row_upper[row]):
                 self._add_totals(row)
 
     def _split(self, row: int) -> tuple[float, dict[int, Piece]]:
-        code, starts, _ = self._whole.tape
+        code, starts, _ = self._transcription.tape
         return split(code[starts[row] : starts[row + 1]], self._values, self._stage_of)
 
     def _add_loads(self, place: int, row: int) -> float:
@@ -136,9 +136,14 @@ class _Sums:
         return constant
 
     def _add_totals(self, row: int) -> None:
-        (constant, pieces), whole, before = self._split(row), self._whole, dict[int, float]()
-        room, last = whole.tolerance[row] / 2, max(pieces, default=-1)
-        limits = whole.row_lower[row] - constant - room, whole.row_upper[row] - constant + room
+        constant, pieces = self._split(row)
+        transcription = self._transcription
+        before = dict[int, float]()
+        room, last = transcription.tolerance[row] / 2, max(pieces, default=-1)
+        limits = (
+            transcription.row_lower[row] - constant - room,
+            transcription.row_upper[row] - constant + room,
+        )
         for stage in range(min(pieces, default=0), last + 1):
             total, (terms, lines) = self._slot(0.0), pieces.get(stage, Piece({}, []))
             lower, upper = limits if stage == last else (-np.inf, np.inf)
@@ -162,11 +167,11 @@ class _Sums:
 
 
 def cut_into_cells(
-    whole: Transcription, times: ColumnTimes, chain: Chain, reference: Floats
+    transcription: Transcription, times: ColumnTimes, chain: Chain, reference: Floats
 ) -> Cut:
     """The held columns keep their values in `reference`. Raises `Declined`."""
-    values = whole.slots_at(reference)
-    sums = _Sums(whole, values, chain)
+    values = transcription.slots_at(reference)
+    sums = _Sums(transcription, values, chain)
     values, stages = np.append(values, sums.numbers), len(chain.controls)
     slots, stages_of_totals, *of_totals = np.array(sums.totals).reshape(-1, 5).T
 
@@ -178,7 +183,7 @@ def cut_into_cells(
     born = by_slot(chain.stage, stages_of_totals, NO_STAGE).astype(int)
     series = by_slot(times.series, _TOTAL, ABSENT).astype(int)
     order = by_slot(times.order, stages_of_totals, 0.0)
-    code, row, row_stage, channel, origin = _gathered(whole, chain, sums, born)
+    code, row, row_stage, channel, origin = _gathered(transcription, chain, sums, born)
 
     # An operand is the result of an earlier line of its row, a variable, or a constant.
     made, keys = row * len(values) + code[:, op.OUT], row[:, None] * len(values) + code[:, 1:3]
@@ -212,11 +217,13 @@ def cut_into_cells(
     constants, constant = np.unique(
         (reader * len(values) + code[:, 1:3])[is_constant], return_inverse=True
     )
-    operands = whole.leaves + len(slot) + len(constants) + maker
-    operands[is_variable] = whole.leaves + variable(code[:, 1:3][is_variable], reader[is_variable])
-    operands[is_constant] = whole.leaves + len(slot) + constant
+    operands = transcription.leaves + len(slot) + len(constants) + maker
+    operands[is_variable] = transcription.leaves + variable(
+        code[:, 1:3][is_variable], reader[is_variable]
+    )
+    operands[is_constant] = transcription.leaves + len(slot) + constant
     code[:, 1:3] = operands
-    code[:, op.OUT] = whole.leaves + len(slot) + len(constants) + np.arange(len(code))
+    code[:, op.OUT] = transcription.leaves + len(slot) + len(constants) + np.arange(len(code))
 
     (leaving,) = (stage < read_until[slot]).nonzero()
     axis = _axes(stage[leaving], series[slot[leaving]], chain.cells)
@@ -234,22 +241,22 @@ def cut_into_cells(
     loaded = np.full((stages, max(map(len, sums.loaded))), ABSENT)
     for own, places in zip(loaded, sums.loaded, strict=True):
         own[: len(places)] = places
-    is_new, widths = origin < 0, whole.upper - whole.lower
-    scale = np.where(widths > 0, np.minimum(widths, 4 * whole.sizes), whole.sizes)
+    is_new, widths = origin < 0, transcription.upper - transcription.lower
+    scale = np.where(widths > 0, np.minimum(widths, 4 * transcription.sizes), transcription.sizes)
     return Cut(
         starts=np.column_stack([np.searchsorted(own, np.arange(stages + 1)) for own in each]),
         code=code.astype(np.int32),
         row_starts=np.searchsorted(row, np.arange(len(row_stage) + 1)),
-        leaves=values[: whole.leaves],
+        leaves=values[: transcription.leaves],
         constants=values[constants % len(values)],
-        row_lower=np.where(is_new, 0.0, np.append(whole.row_lower, 0.0)[origin.clip(0)]),
-        row_upper=np.where(is_new, 0.0, np.append(whole.row_upper, 0.0)[origin.clip(0)]),
-        tolerance=np.append(whole.tolerance, 0.0)[np.where(is_new, ~origin, origin)],
+        row_lower=np.where(is_new, 0.0, np.append(transcription.row_lower, 0.0)[origin.clip(0)]),
+        row_upper=np.where(is_new, 0.0, np.append(transcription.row_upper, 0.0)[origin.clip(0)]),
+        tolerance=np.append(transcription.tolerance, 0.0)[np.where(is_new, ~origin, origin)],
         channel=channel,
         column=np.where(slot <= len(reference), slot - 1, ABSENT),
         guess=values[slot],
-        lower=by_slot(whole.lower, of_totals[0], 0.0)[slot],
-        upper=by_slot(whole.upper, of_totals[1], 0.0)[slot],
+        lower=by_slot(transcription.lower, of_totals[0], 0.0)[slot],
+        upper=by_slot(transcription.upper, of_totals[1], 0.0)[slot],
         scale=by_slot(scale, of_totals[2], 0.0)[slot],
         is_own=is_own,
         controls=controls,
@@ -261,19 +268,21 @@ def cut_into_cells(
 
 
 def _gathered(
-    whole: Transcription, chain: Chain, sums: _Sums, born: Ints
+    transcription: Transcription, chain: Chain, sums: _Sums, born: Ints
 ) -> tuple[Ints, Ints, Ints, Ints, Ints]:
     """The lines that vary, in the order of the stages, with the row of each; and each row's stage,
     channel and origin. The origin of a new row is complemented."""
-    reads = whole.pattern[:-1].tocoo()
-    latest = np.full(len(whole.row_lower), NO_STAGE)
+    reads = transcription.pattern[:-1].tocoo()
+    latest = np.full(len(transcription.row_lower), NO_STAGE)
     np.maximum.at(latest, reads.row, chain.stage[reads.col])
-    is_kept = (latest != NO_STAGE) & ~chain.is_sum & np.isfinite(whole.row_upper)
+    is_kept = (latest != NO_STAGE) & ~chain.is_sum & np.isfinite(transcription.row_upper)
     is_kept[chain.shared] = False
     (kept,) = is_kept.nonzero()
     new = np.array([line for row in sums.rows for line in row.lines], np.int32).reshape(-1, 4)
-    code = np.vstack([whole.tape.instructions(kept), new])
-    lengths = np.append(np.diff(whole.tape.starts)[kept], [len(row.lines) for row in sums.rows])
+    code = np.vstack([transcription.tape.instructions(kept), new])
+    lengths = np.append(
+        np.diff(transcription.tape.starts)[kept], [len(row.lines) for row in sums.rows]
+    )
     stage, channel, origin = np.array([row[:3] for row in sums.rows], int).reshape(-1, 3).T
     stage = np.append(latest[kept], stage)
 

@@ -265,6 +265,6 @@ def _matrix(forms: list[Form], columns: int) -> tuple[sparse.csr_matrix, Floats]
     keys = np.array([key for form in forms for key in form], np.int64)
     weights = [weight for form in forms for weight in form.values()]
     starts = np.append(0, np.cumsum([len(form) for form in forms], dtype=np.int64))
-    whole = sparse.csr_matrix((weights, keys + 1, starts), (len(forms), columns + 1), float)
-    whole.eliminate_zeros()
-    return whole[:, 1:], whole[:, 0].toarray().ravel()
+    matrix = sparse.csr_matrix((weights, keys + 1, starts), (len(forms), columns + 1), float)
+    matrix.eliminate_zeros()
+    return matrix[:, 1:], matrix[:, 0].toarray().ravel()

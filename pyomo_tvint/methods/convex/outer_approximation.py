@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ...continuous.highs import Effort, Highs
 from ...continuous.linear_program import LinearProgram
-from ...continuous.transcription import Ending, Optimum
+from ...continuous.transcription import Optimum, TerminationStatus
 from ...runtime.compiled import Floats
 from ..method import NO_EQUATIONS, Declined, Method
 from ..mixed_integer import MixedInteger
@@ -47,7 +47,7 @@ class OuterApproximation(Method):
         run = self.run
         if not run.has_equations:
             return NO_EQUATIONS
-        if run.equations.whole.callbacks:
+        if run.equations.transcription.callbacks:
             return "a Python function cannot be shown to be convex"
         if run.is_linear:
             return "the model is linear"
@@ -71,17 +71,19 @@ class OuterApproximation(Method):
 
     @cached_property
     def _convex(self) -> ConvexModel:
-        whole = self.run.equations.whole
+        transcription = self.run.equations.transcription
         try:
-            convex = convex_model(whole)
+            convex = convex_model(transcription)
         except NotConvex as refusal:
-            raise Declined(f"{whole.names.row(*refusal.args)} is not shown to be convex") from None
-        self.run.charge(_LINE_WORK * len(whole.tape.code) + _ATOM_WORK * len(convex.atoms))
+            raise Declined(
+                f"{transcription.names.row(*refusal.args)} is not shown to be convex"
+            ) from None
+        self.run.charge(_LINE_WORK * len(transcription.tape.code) + _ATOM_WORK * len(convex.atoms))
         return convex
 
     @cached_property
     def _tangents(self) -> Tangents:
-        return Tangents(self.run.equations.whole, self._convex)
+        return Tangents(self.run.equations.transcription, self._convex)
 
     @cached_property
     def _centre(self) -> Floats:
@@ -89,10 +91,10 @@ class OuterApproximation(Method):
         run, tangents, reference = self.run, self._tangents, self.run.board.reference
         primal = None if reference is None or run.board.relaxed is None else reference.primal
         if primal is None:
-            relaxation = NonlinearRelaxation(run.equations.whole, [run.equations])
+            relaxation = NonlinearRelaxation(run.equations.transcription, [run.equations])
             found = next(relaxation.optima(run.clock, np.random.default_rng(0)))
             run.charge(found.work)
-            primal = found.primal if found.ending is Ending.OPTIMAL else None
+            primal = found.primal if found.termination is TerminationStatus.OPTIMAL else None
         primal = run.equations.primal(run.best) if primal is None else primal
         return tangents.arguments(tangents.completed(primal))
 
@@ -104,7 +106,7 @@ class OuterApproximation(Method):
         program = _with(tangents.program(), tangents.cuts(best, exact=True))
         for arguments in centre, 2 * centre - best:
             program = _with(program, tangents.cuts(arguments))
-        program = program._replace(scales=program.scales_with(problem.whole.controls))
+        program = program._replace(scales=program.scales_with(problem.transcription.controls))
         mixed = MixedInteger.of(program, [problem])
         if self.run.settings.rel_gap is not None or mixed.program.matrix.nnz <= _MOST_ENTRIES:
             return mixed
@@ -134,11 +136,11 @@ class OuterApproximation(Method):
         self._highs = highs = self._highs or Highs(self._mixed.program.relaxed(), run.clock)
         found = self._solved(highs)
         for spread in _SPREADS:
-            if found.ending is Ending.UNBOUNDED:
+            if found.termination is TerminationStatus.UNBOUNDED:
                 for side in -spread, spread:
                     self._add(self._tangents.cuts(centre + side * (1 + np.abs(centre))))
                 found = self._solved(highs)
-        if found.ending is not Ending.OPTIMAL or found.primal is None:
+        if found.termination is not TerminationStatus.OPTIMAL or found.primal is None:
             raise Declined("HiGHS has found no optimum of the tangents' LP")
         self._require_tight_equalities(found.primal)
         run.prove(found.bound)
@@ -147,7 +149,7 @@ class OuterApproximation(Method):
 
     def _require_tight_equalities(self, point: Floats) -> None:
         """An equality is convex in effect if the cost presses each of its atoms on the tangents."""
-        atoms, first = self._convex.in_equalities, len(self.run.equations.whole.lower)
+        atoms, first = self._convex.in_equalities, len(self.run.equations.transcription.lower)
         room = _MET * (1 + np.abs(point[first:][atoms]))
         if np.any(self._tangents.errors(point)[atoms] < -room):
             raise Declined("an equality is not linear")
@@ -158,7 +160,7 @@ class OuterApproximation(Method):
         found = Highs(self._mixed.program, run.clock).branch(effort)
         run.charge(self._density * found.work)
         run.prove(found.bound)
-        self._is_exhausted = found.ending is not Ending.UNFINISHED
+        self._is_exhausted = found.termination is not TerminationStatus.UNFINISHED
         if found.primal is not None:
             iterate = run.measure(self._mixed.schedules(found.primal)[0])
             run.offer(iterate, self.name)
@@ -171,13 +173,13 @@ class OuterApproximation(Method):
         """Add tangents, unless the model itself is as good as met at the point that was `found`."""
         assert found.primal is not None
         tangents, program = self._tangents, self._mixed.program
-        whole, true = self.run.equations.whole, tangents.completed(found.primal)
+        transcription, true = self.run.equations.transcription, tangents.completed(found.primal)
         errors, point = tangents.errors(found.primal), np.append(true, found.primal[len(true) :])
         atoms = errors > _CLOSED * (
-            np.abs(true[len(whole.lower) :]) + np.abs(errors).max(initial=0)
+            np.abs(true[len(transcription.lower) :]) + np.abs(errors).max(initial=0)
         )
         assert program.scales
-        excess = (program.excess(point) * program.scales[0])[: len(whole.row_lower)]
+        excess = (program.excess(point) * program.scales[0])[: len(transcription.row_lower)]
         gain = program.value(point) - found.objective
         is_met = gain <= max(negligible, _CLOSED * abs(found.objective)) and np.all(excess <= _MET)
         if is_met or not atoms.any():

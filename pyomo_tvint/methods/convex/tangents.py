@@ -89,8 +89,8 @@ class Tangents:
         is_taken &= (sizes == 0) | (sizes >= _FLATTEST * self._steepest)
         (rows,) = (is_taken if atoms is None else is_taken & atoms[self._owner]).nonzero()
         sign, shape = self._curvature[self._owner[rows]], (len(rows), self._matrix.shape[1])
-        places = np.arange(len(rows)), self._first + self._owner[rows]
-        matrix = sparse.csr_matrix((sign, places), shape, float)
+        positions = np.arange(len(rows)), self._first + self._owner[rows]
+        matrix = sparse.csr_matrix((sign, positions), shape, float)
         matrix -= sparse.diags(sign * slopes[rows]) @ self._matrix[rows]
         matrix.eliminate_zeros()
         heights = values[rows] + slopes[rows] * (self._constants - points)[rows]

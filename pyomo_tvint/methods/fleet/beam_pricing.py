@@ -74,12 +74,14 @@ def courses_of(
     columns = [np.concatenate([problem.columns[m] for m in group.members]) for group in groups]
     levels = [problem.values(group.modes, group.members) for group in groups]
     parts = [
-        Part(problem.places[:, own] + 1, causal.constraints.take(rows), slacks.prices[rows])
+        Part(
+            problem.control_columns[:, own] + 1, causal.constraints.take(rows), slacks.prices[rows]
+        )
         for own, rows in zip(columns, one_by_one(grouped(unit_of, len(groups))), strict=True)
     ]
     is_broken = _breaks_own_rows(problem, fleet, reference, columns, levels)
     values, courses = causal.workspace_at(reference).values, []
-    objective = None if problem.whole.is_linear else causal.objective
+    objective = None if problem.transcription.is_linear else causal.objective
     each = cut_each_into_stages(causal.program, values, objective, parts)
     for unit, stages in enumerate(one_by_one(each)):
         if stages is None:
@@ -104,20 +106,20 @@ class BeamPricing:
         reference: Floats,
         penalties: Floats,
     ) -> None:
-        self.job, whole = _Job(problem.causal, courses, reference), problem.whole
+        self.job, transcription = _Job(problem.causal, courses, reference), problem.transcription
         self._problem, self._fleet, self._linear = problem, fleet, linear
         self._is_owned, rows = fleet.unit_of_column != SHARED, fleet.unit_of_row == SHARED
         self._penalties, self._own_penalty = np.tile(penalties[rows], 2), penalties.max(initial=0.0)
         self._shared = linear.matrix[rows]
-        self._places = [
-            problem.places[:, np.concatenate([problem.columns[m] for m in members])]
+        self._control_columns = [
+            problem.control_columns[:, np.concatenate([problem.columns[m] for m in members])]
             for members in fleet.members
         ]
         self._reference = self._simulated(reference)
         self._reference_loads = self._loads(self._reference)
         self._label_work = [course.label_work for course in courses]
-        owned = np.where(self._is_owned | (not whole.is_linear), self._reference, 0.0)
-        self.offset = float(whole.rows_at(owned)[-1])
+        owned = np.where(self._is_owned | (not transcription.is_linear), self._reference, 0.0)
+        self.offset = float(transcription.rows_at(owned)[-1])
         sides = sparse.vstack([self._shared, -self._shared], "csc")
         self._added = [self._added_loads(sides, unit) for unit in one_by_one(range(len(courses)))]
 
@@ -131,7 +133,7 @@ class BeamPricing:
         self, prices: Floats, units: Sequence[int], room: Room | None, width: int, map_: BatchMapper
     ) -> list[Column | None]:
         problem, courses, primal = self._problem, self.job.courses, self._reference.copy()
-        slopes = self._shared.T @ prices + self._linear.cost * problem.whole.is_linear
+        slopes = self._shared.T @ prices + self._linear.cost * problem.transcription.is_linear
         slopes = problem.causal.sensitivity(self._reference, slopes * self._is_owned)
         overloads = [self._overloads(unit, room) for unit in units]
         tasks = [
@@ -141,7 +143,7 @@ class BeamPricing:
         proposals = in_batches(map_, tasks)
         for unit, proposal in zip(units, proposals, strict=True):
             if proposal is not None:
-                primal[self._places[unit]] = courses[unit].levels_along(proposal.path)
+                primal[self._control_columns[unit]] = courses[unit].levels_along(proposal.path)
         loads = self._loads(self._simulated(primal))
 
         def schedule(unit: int, overload: Floats, proposal: _Proposal | None) -> Column | None:
@@ -156,8 +158,12 @@ class BeamPricing:
 
     def _table(self, unit: int, slopes: Floats) -> Floats:
         """What each mode costs in each cell."""
-        places, levels = self._places[unit], self.job.courses[unit].levels
-        return np.einsum("ic,ikc->ik", slopes[places], levels - self._reference[places][:, None])
+        control_columns, levels = self._control_columns[unit], self.job.courses[unit].levels
+        return np.einsum(
+            "ic,ikc->ik",
+            slopes[control_columns],
+            levels - self._reference[control_columns][:, None],
+        )
 
     def _overloads(self, unit: int, room: Room | None) -> Floats:
         """A penalty on each mode in each cell that would overload a row all by itself."""
@@ -169,11 +175,14 @@ class BeamPricing:
 
     def _added_loads(self, sides: sparse.csc_matrix, unit: int) -> tuple[Ints, Ints, Floats]:
         """Cells and sides of rows, and what each mode there puts on the side beyond the least."""
-        places, (levels,) = self._places[unit], self.job.courses[unit].levels
-        whole, entries = self._problem.whole, sides[:, places.ravel()].tocoo()
-        cell, component = np.divmod(entries.col, places.shape[1])
-        columns = places[cell, component]
-        least = np.minimum(entries.data * whole.lower[columns], entries.data * whole.upper[columns])
+        control_columns, (levels,) = self._control_columns[unit], self.job.courses[unit].levels
+        transcription = self._problem.transcription
+        entries = sides[:, control_columns.ravel()].tocoo()
+        cell, component = np.divmod(entries.col, control_columns.shape[1])
+        columns = control_columns[cell, component]
+        least = np.minimum(
+            entries.data * transcription.lower[columns], entries.data * transcription.upper[columns]
+        )
         loads = entries.data[:, None] * levels[:, component].T
         return cell, entries.row, loads - np.where(least > UNBOUNDED, least, np.inf)[:, None]
 
@@ -197,7 +206,7 @@ def _breaks_own_rows(
     """By unit, cell and mode. Such a row reads one unit only, so all try their modes at once."""
     rows, modes = problem.causal.cell_constraints, max(map(len, levels))
     is_broken = np.zeros((len(levels), problem.grid.cells, modes), bool)
-    unit_of, trial = fleet.unit_of_row[rows.origins], reference[problem.places]
+    unit_of, trial = fleet.unit_of_row[rows.origins], reference[problem.control_columns]
     for mode in range(modes if np.any(unit_of != SHARED) else 0):
         for own, values in zip(columns, levels, strict=True):
             trial[:, own] = values[min(mode, len(values) - 1)]

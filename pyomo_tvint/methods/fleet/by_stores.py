@@ -149,7 +149,7 @@ class _Dual:
         """Where the stores disagree, each has the last word in turn."""
         plant, self._rounds = self._plant, self._rounds + 1
         primal = np.zeros(len(self._copies))
-        schedule = np.zeros((len(plant.places), len(plant.controls)), np.int64)
+        schedule = np.zeros((len(plant.control_columns), len(plant.controls)), np.int64)
         for index in np.roll(np.arange(len(plans)), self._rounds - 2):
             part, plan = self.parts[index], plans[index]
             assert plan.schedule is not None

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...continuous.highs import Highs
 from ...continuous.linear_program import LinearProgram
-from ...continuous.transcription import Ending
+from ...continuous.transcription import TerminationStatus
 from ...runtime.compiled import Floats
 from ...runtime.threads import Mapper
 from ..run import Run
@@ -41,7 +41,9 @@ class Columns:
     ) -> None:
         self._run, self._pricing, self._map, self._here = run, pricing, map_, here
         self._problem, self._units, self.linear = run.equations, range(len(fleet.members)), linear
-        self.master = Master(linear, fleet, penalties, self._problem.whole.steepness, run.clock)
+        self.master = Master(
+            linear, fleet, penalties, self._problem.transcription.steepness, run.clock
+        )
         self._width, self.work, self.best_prices = _FIRST_WIDTH, 0.0, self.master.prices
 
     def fork(self) -> "Columns":
@@ -109,7 +111,7 @@ class Columns:
         most = (
             program.offset + program.cost[counts] @ np.where(program.cost > 0, upper, lower)[counts]
         )
-        tolerated = np.abs(prices) @ self._problem.whole.tolerance[self.master.rows]
+        tolerated = np.abs(prices) @ self._problem.transcription.tolerance[self.master.rows]
         return bool(self.bound(prices) - tolerated > most + 1e-6 * abs(most))
 
     def bound(self, prices: Floats) -> float:
@@ -133,6 +135,6 @@ class Columns:
         program = program._replace(cost=program.cost + program.matrix[rows].T @ prices)
         bound = program.offset - float(prices @ limits)
         for part in program.without_rows(rows).independent_parts(_PART):
-            found = Highs(part, run.clock, self._problem.whole.steepness).solve()
-            bound += np.inf if found.ending is Ending.INFEASIBLE else found.bound
+            found = Highs(part, run.clock, self._problem.transcription.steepness).solve()
+            bound += np.inf if found.termination is TerminationStatus.INFEASIBLE else found.bound
         return -np.inf if np.isnan(bound) else bound

@@ -73,7 +73,7 @@ class Decomposition(Method):
         run, problem, fleet = self.run, self.run.equations, self.run.fleet
         assert fleet is not None
         if run.is_linear:
-            shared = _PENALTY * problem.whole.prices[fleet.unit_of_row == SHARED]
+            shared = _PENALTY * problem.transcription.prices[fleet.unit_of_row == SHARED]
             relaxed = cache(partial(_relaxed, run))
             try:
                 pricing = ExactPricing(problem, fleet, shared, relaxed, run.limits, run.clock)
@@ -83,18 +83,18 @@ class Decomposition(Method):
             except Unsuited:
                 pass
             else:
-                return pricing, LinearProgram.of(problem.whole), fleet
+                return pricing, LinearProgram.of(problem.transcription), fleet
         slacks = slacks_of(problem, fleet.unit_of_column != SHARED)
         if slacks.leaves_decisions and not run.is_linear:
             is_known = run.best.objective < np.inf
-            reference = problem.primal(run.best) if is_known else problem.whole.guess
+            reference = problem.primal(run.best) if is_known else problem.transcription.guess
             with np.errstate(all="ignore"):
                 on_grid = GridPricing(problem, fleet, reference)
             run.charge(on_grid.setup_work)
             return on_grid, on_grid.linear, on_grid.fleet
         if slacks.leaves_decisions:
             raise Declined("neither the recursion nor a beam can make the units' decisions")
-        return _beam_pricing(run, slacks, problem.whole.guess)
+        return _beam_pricing(run, slacks, problem.transcription.guess)
 
 
 class HeldDecomposition(Decomposition):
@@ -113,9 +113,9 @@ class HeldDecomposition(Decomposition):
 
     @cached_property
     def _references(self) -> Iterator[Floats]:
-        whole, free = self.run.equations.whole, self.run.equations.causal.free
-        idle = whole.guess
-        idle[free] = np.clip(0.0, whole.lower[free], whole.upper[free])
+        transcription, free = self.run.equations.transcription, self.run.equations.causal.free
+        idle = transcription.guess
+        idle[free] = np.clip(0.0, transcription.lower[free], transcription.upper[free])
         relaxed = self.run.linear_relaxation.primal
         return iter([idle] if relaxed is None else [idle, relaxed[: len(idle)].copy()])
 
@@ -136,20 +136,24 @@ class HeldDecomposition(Decomposition):
 def _relaxed(run: Run) -> Floats | None:
     if not run.is_large_fleet:
         return run.linear_relaxation.primal
-    highs = Highs(run.mixed_integer.program.relaxed(), run.clock, run.equations.whole.steepness)
+    highs = Highs(
+        run.mixed_integer.program.relaxed(), run.clock, run.equations.transcription.steepness
+    )
     highs.prefer_interior_point()
     return highs.solve().primal
 
 
 def _beam_pricing(run: Run, slacks: Slacks, reference: Floats) -> _Priced:
-    problem, fleet, whole = run.equations, run.fleet, run.equations.whole
+    problem, fleet, transcription = run.equations, run.fleet, run.equations.transcription
     assert fleet is not None
-    reference[slacks.columns] = whole.lower[slacks.columns]
-    linear = LinearProgram.of(whole, None if whole.is_linear else reference)
+    reference[slacks.columns] = transcription.lower[slacks.columns]
+    linear = LinearProgram.of(transcription, None if transcription.is_linear else reference)
     courses = courses_of(problem, fleet, slacks, reference)
     if courses is None:
         raise Declined("some unit has no stages in time")
-    pricing = BeamPricing(problem, fleet, linear, courses, reference, _PENALTY * whole.prices)
+    pricing = BeamPricing(
+        problem, fleet, linear, courses, reference, _PENALTY * transcription.prices
+    )
     return pricing, linear, fleet
 
 
@@ -162,7 +166,7 @@ class _Dives:
         price: Mapper = partial(here, partial(pricing.job, clock=run.clock))
         if run.executor is not None:
             price = enter(Workers(pricing.job, run.clock, run.executor)).map
-        penalties = _PENALTY * run.equations.whole.prices
+        penalties = _PENALTY * run.equations.transcription.prices
         root = Columns(run, fleet, linear, penalties, pricing, price, here)
         if not root.converge():
             raise Declined("some unit finds no schedule")
@@ -225,5 +229,5 @@ def _prove(run: Run, columns: Columns) -> None:
     if not columns.proves_infeasibility():
         return run.prove(columns.bound(columns.best_prices))
     run.prove(np.inf)
-    name = run.equations.whole.names.row(int(master.rows[np.abs(master.prices).argmax()]))
+    name = run.equations.transcription.names.row(int(master.rows[np.abs(master.prices).argmax()]))
     run.post(detail=f"The units need more than shared limits such as {name} allow.")

@@ -29,10 +29,10 @@ class Diver:
         shared = linear.matrix[self._master.rows]
         entries = sparse.vstack([shared, -shared], "coo")
         ends = np.where(entries.data > 0, linear.lower[entries.col], linear.upper[entries.col])
-        places = fleet.unit_of_column[entries.col], entries.row
+        positions = fleet.unit_of_column[entries.col], entries.row
         # The least that each unit, and last the shared columns, can put on each side of a row.
         self._least = np.zeros((len(fleet.members) + 1, entries.shape[0]))
-        np.add.at(self._least, places, entries.data * ends)
+        np.add.at(self._least, positions, entries.data * ends)
         self._least = self._least.clip(UNBOUNDED)
 
     @property

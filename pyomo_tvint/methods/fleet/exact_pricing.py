@@ -84,15 +84,17 @@ class ExactPricing:
         limits: Limits,
         clock: Clock,
     ) -> None:
-        whole = plant_of(problem.whole, problem.places, problem.controls, problem.switching)
-        program, rows = whole.program, np.flatnonzero(fleet.unit_of_row == SHARED)
+        full_plant = plant_of(
+            problem.transcription, problem.control_columns, problem.controls, problem.switching
+        )
+        program, rows = full_plant.program, np.flatnonzero(fleet.unit_of_row == SHARED)
         self.offset, self.is_restricted, self._clock = program.offset, False, clock
         self._penalties, self._relaxed, self._limits = penalties, relaxed, limits
         self._is_limited = np.isfinite([program.row_upper[rows], program.row_lower[rows]]).ravel()
         shared, units = program.matrix[rows].tocsc(), []
         assert program.scales is not None
         self._row_scales = program.scales[0][rows]
-        for part in split(whole, fleet.unit_of_column, fleet.unit_of_row):
+        for part in split(full_plant, fleet.unit_of_column, fleet.unit_of_row):
             clock.check()
             units.append(self._first_suited(part, shared[:, part.columns].tocsr()))
         self.job = _Job(units, limits.memory / 2)

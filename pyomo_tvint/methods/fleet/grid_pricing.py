@@ -34,7 +34,7 @@ from .pricing import BatchMapper, Room, in_batches
 _COARSE_POINTS = 5  # on one axis; more axes have three each
 _LABELS_PER_POINT = 2  # turns the width of a beam into the points of a grid
 _OVERLOAD = 0.05  # of the unit's own penalty, for a cell in which it takes more than its room
-_OUT_OF_BOUNDS = 100.0  # times the fine that the tables know, once the state is really there
+_OUT_OF_BOUNDS = 100.0  # times the penalty that the tables know, once the state is really there
 _UNIT_WORK = 5e5  # measured nanoseconds of Python around one pricing
 
 
@@ -99,8 +99,9 @@ class _Job:
         grid, results, axes = unit.grid, unit.results, unit.grid.low.shape[1]
         penalty = unit.penalty + np.ptp(charges, axis=(1, 2)).sum()
         costs = results[COST] + charges + penalty * (results[VIOLATION] + _OVERLOAD * overloads)
-        fine, nodes = grid.fine * (penalty / unit.penalty), unit.rules.mode.shape[1]
-        table, following = Table.of(side, grid.low, grid.high, fine, nodes), results[-axes:]
+        outside_penalty, nodes = grid.penalty * (penalty / unit.penalty), unit.rules.mode.shape[1]
+        table = Table.of(side, grid.low, grid.high, outside_penalty, nodes)
+        following = results[-axes:]
         tables = (refined(a, grid.side, side, axes) for a in (costs, np.moveaxis(following, 0, 2)))
         step_back(table, unit.rules, 0, unit.modes, *tables)
         room = grid._replace(corners=table.corners.copy(), weights=table.weights.copy())
@@ -118,14 +119,14 @@ def _follow(unit: _Unit, table: Table, costs: Floats, path: Ints, along: Floats)
     state, trial, first = np.zeros((axes, 1)), np.zeros((axes, 1)), len(results) - axes
     for cell in range(len(path)):
         locate(grid, cell, state, 0)
-        least, best, best_fine = np.inf, -1, 0.0
+        least, best, best_outside_penalty = np.inf, -1, 0.0
         for action, mode in enumerate(unit.modes):
             if mode >= rules.follow.shape[2] or rules.follow[cell, node, mode] == BARRED:
                 continue
             for axis in range(axes):
                 trial[axis, 0] = _interpolated(grid, results[first + axis, cell, action])
-            fine = locate(table, cell + 1, trial, 0)
-            total = _interpolated(grid, costs[cell, action]) + _OUT_OF_BOUNDS * fine
+            outside_penalty = locate(table, cell + 1, trial, 0)
+            total = _interpolated(grid, costs[cell, action]) + _OUT_OF_BOUNDS * outside_penalty
             total += rules.jump[rules.mode[cell, node], mode]
             for corner in range(len(table.corners)):
                 later = table.values[
@@ -133,13 +134,13 @@ def _follow(unit: _Unit, table: Table, costs: Floats, path: Ints, along: Floats)
                 ]
                 total += table.weights[corner] * later
             if total < least:
-                least, best, best_fine = total, action, fine
+                least, best, best_outside_penalty = total, action, outside_penalty
         if best < 0:
             return False
         path[cell] = unit.modes[best]
         for row in range(len(results)):
             along[row, cell] = _interpolated(grid, results[row, cell, best])
-        along[COST, cell] += rules.jump[rules.mode[cell, node], path[cell]] + best_fine
+        along[COST, cell] += rules.jump[rules.mode[cell, node], path[cell]] + best_outside_penalty
         for axis in range(axes):
             state[axis, 0] = along[first + axis, cell]
         node = rules.follow[cell, node, path[cell]]
@@ -178,7 +179,7 @@ class GridPricing:
             self._point_work.append(len(each) * point_work(plant, actions, cells.axes))
         self.job, self.setup_work = _Job(units), cells.work
         is_shared = fleet.unit_of_column == SHARED
-        linear = LinearProgram.of(problem.whole, reference)
+        linear = LinearProgram.of(problem.transcription, reference)
         self.offset = cells.cut.offsets[-1] - linear.cost[is_shared] @ reference[is_shared]
         matrix = linear.matrix @ sparse.diags(is_shared * 1.0)
         constant = np.full(len(linear.row_lower), np.nan)
@@ -187,10 +188,10 @@ class GridPricing:
             linear._replace(
                 matrix=matrix,
                 row_lower=np.nan_to_num(
-                    problem.whole.row_lower - constant, nan=-np.inf, neginf=-np.inf
+                    problem.transcription.row_lower - constant, nan=-np.inf, neginf=-np.inf
                 ),
                 row_upper=np.nan_to_num(
-                    problem.whole.row_upper - constant, nan=np.inf, posinf=np.inf
+                    problem.transcription.row_upper - constant, nan=np.inf, posinf=np.inf
                 ),
             ),
             fleet,
@@ -271,21 +272,23 @@ def _cells_of(
     problem: EquationProblem, fleet: Fleet, groups: list[Group], reference: Floats
 ) -> Cells:
     """The units one after another. One with fewer controls or modes than another repeats some."""
-    whole, count, is_shared = problem.whole, problem.grid.cells, fleet.unit_of_row == SHARED
-    reads = sparse.diags(~is_shared * 1.0) @ whole.pattern[:-1]
-    is_held = (whole.lower == whole.upper) | (fleet.unit_of_column == SHARED)
-    cell, is_sum = place(reads, problem.times, problem.places, is_held)
+    transcription = problem.transcription
+    count = problem.grid.cells
+    is_shared = fleet.unit_of_row == SHARED
+    reads = sparse.diags(~is_shared * 1.0) @ transcription.pattern[:-1]
+    is_held = (transcription.lower == transcription.upper) | (fleet.unit_of_column == SHARED)
+    cell, is_sum = place(reads, problem.times, problem.control_columns, is_held)
     columns = [np.concatenate([problem.columns[m] for m in group.members]) for group in groups]
     modes, width = np.arange(max(len(group.modes) for group in groups)), max(map(len, columns))
     controls, levels, is_barred = [], [], []
     for group, own in zip(groups, columns, strict=True):
         component, mode = np.arange(width) % len(own), group.modes[modes % len(group.modes)]
-        controls.append(problem.places[:, own[component]])
+        controls.append(problem.control_columns[:, own[component]])
         levels.append(problem.values(mode, group.members)[:, None, component].repeat(count, axis=1))
         is_barred.append(~problem.within_bounds(group.members, mode) | (modes >= len(group.modes)))
     stage = np.where(cell == HELD, HELD, fleet.unit_of_column * count + cell)
     chain = Chain(count, stage, np.vstack(controls), is_sum, np.flatnonzero(is_shared))
-    cut = cut_into_cells(whole, problem.times, chain, reference)
+    cut = cut_into_cells(transcription, problem.times, chain, reference)
     if cut.outgoing.shape[1] > JOINT_AXES:
         raise Declined("a unit has too many states for a grid")
-    return Cells(cut, np.concatenate(levels, axis=1), np.vstack(is_barred), whole.handle)
+    return Cells(cut, np.concatenate(levels, axis=1), np.vstack(is_barred), transcription.handle)

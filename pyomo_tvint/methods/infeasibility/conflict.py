@@ -13,7 +13,7 @@ import numpy as np
 
 from ...continuous.highs import Effort, Highs
 from ...continuous.linear_program import LinearProgram
-from ...continuous.transcription import Ending
+from ...continuous.transcription import TerminationStatus
 from ...runtime.clock import Clock
 from ...runtime.compiled import Bools, Floats, Ints
 from ...runtime.status import Stop
@@ -22,7 +22,7 @@ GIVEN = -1  # in place of a member: a definition or a domain, which is never dro
 _GROWTH = 3  # of the window
 _REACH = 200  # cells; so far beyond a conflict a rule is followed when its members are tested
 _NEGLIGIBLE = 1e-11  # of the largest weight in a certificate
-_WHOLE = 1e-9
+_ROUNDING = 1e-9
 _TEST_SHARE = 0.25  # of the work that is left, for one MILP
 _SETUP_WORK = 5e6  # measured nanoseconds to hand HiGHS a small program
 _FEW = 8  # members; halving a group of no more saves no tests
@@ -101,9 +101,9 @@ class _Part:
     """Some rows, and the columns that they read. Its LP keeps its basis from test to test."""
 
     def __init__(self, requirements: Requirements, rows: Ints, clock: Clock) -> None:
-        whole, self.rows, self._clock = requirements.program, rows, clock
-        columns = np.unique(whole.matrix[rows].indices)
-        self._program = whole.restricted(columns, rows, np.zeros(len(whole.cost)))
+        full_program, self.rows, self._clock = requirements.program, rows, clock
+        columns = np.unique(full_program.matrix[rows].indices)
+        self._program = full_program.restricted(columns, rows, np.zeros(len(full_program.cost)))
         self.of_row, self.of_bounds = requirements.of_row[rows], requirements.of_bounds[:, columns]
         self._domains, self._reads = requirements.domains[:, columns], abs(self._program.matrix).T
         loose = self._program._replace(lower=self._domains[0], upper=self._domains[1])
@@ -115,7 +115,7 @@ class _Part:
         found = np.append(self.of_row[rows], self.of_bounds[:, self._reads @ rows > 0])
         return np.unique(found[is_kept[found] & (found != GIVEN)])
 
-    def test(self, is_kept: Bools, work: float) -> tuple[Ending, Ints | None]:
+    def test(self, is_kept: Bools, work: float) -> tuple[TerminationStatus, Ints | None]:
         """Whether the kept members can hold, and if the LP's certificate shows it, which cannot.
 
         `work` is for branch and bound.
@@ -129,19 +129,19 @@ class _Part:
         self._lp.set_limits(*limits)
         found = self._lp.solve()
         self.work += found.work
-        if found.ending is Ending.INFEASIBLE:
-            return found.ending, self._certified()
+        if found.termination is TerminationStatus.INFEASIBLE:
+            return found.termination, self._certified()
         if found.primal is not None:
             integers = found.primal[program.is_integer]
-            if np.all(np.abs(integers - np.rint(integers)) <= _WHOLE):
-                return Ending.OPTIMAL, None
+            if np.all(np.abs(integers - np.rint(integers)) <= _ROUNDING):
+                return TerminationStatus.OPTIMAL, None
         if work == 0:
-            return Ending.UNFINISHED, None
+            return TerminationStatus.UNFINISHED, None
         kept = program._replace(lower=lower, upper=upper).without_rows(np.flatnonzero(~rows))
         found = Highs(kept, self._clock).branch(Effort(work=work))
         self.work += found.work + _SETUP_WORK
         self._clock.check()
-        return found.ending if found.primal is None else Ending.OPTIMAL, None
+        return found.termination if found.primal is None else TerminationStatus.OPTIMAL, None
 
     def _certified(self) -> Ints | None:
         weights = self._lp.farkas_weights()
@@ -150,7 +150,8 @@ class _Part:
         if not sizes.any():
             return None
         weights[sizes <= _NEGLIGIBLE * sizes.max()] = 0.0
-        slopes, noise = self._program.matrix.T @ weights, _WHOLE * (self._reads @ np.abs(weights))
+        slopes = self._program.matrix.T @ weights
+        noise = _ROUNDING * (self._reads @ np.abs(weights))
         lower, upper = self.of_bounds
         return np.concatenate(
             [self.of_row[weights != 0], lower[slopes < -noise], upper[slopes > noise]]
@@ -207,13 +208,13 @@ class _Filter:
     def _adopt(self, rows: Ints, is_kept: Bools, is_relaxed: bool = False) -> bool:
         """Go on with these rows and members, if they conflict."""
         part = _Part(self._all, rows, self._clock)
-        if is_conflict := self._test(part, is_kept, is_relaxed)[0] is Ending.INFEASIBLE:
+        if is_conflict := self._test(part, is_kept, is_relaxed)[0] is TerminationStatus.INFEASIBLE:
             self._part, self._kept = part, is_kept
         return is_conflict
 
     def _test(
         self, part: _Part, is_kept: Bools, is_relaxed: bool = False
-    ) -> tuple[Ending, Ints | None]:
+    ) -> tuple[TerminationStatus, Ints | None]:
         if self._work <= 0:
             raise _OutOfWork
         verdict = part.test(is_kept, 0.0 if is_relaxed else _TEST_SHARE * self._work)
@@ -269,12 +270,12 @@ class _Filter:
         """Drop them if the conflict survives. If not, `_is_feasible` says whether that is sure."""
         is_kept = self._kept.copy()
         is_kept[members] = False
-        ending, certified = self._test(self._part, is_kept)
-        self._is_feasible = ending is Ending.OPTIMAL
-        if ending is Ending.INFEASIBLE:
+        termination, certified = self._test(self._part, is_kept)
+        self._is_feasible = termination is TerminationStatus.OPTIMAL
+        if termination is TerminationStatus.INFEASIBLE:
             self._kept = is_kept
             self._shrink(None if self._all.is_rule[members].any() else certified)
-        return ending is Ending.INFEASIBLE
+        return termination is TerminationStatus.INFEASIBLE
 
     def _shrink(self, certified: Ints | None) -> None:
         """To the members of a certificate, if those do conflict, and to the rows that are left."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...continuous.highs import Effort, Highs
-from ...continuous.transcription import Ending
+from ...continuous.transcription import TerminationStatus
 from ...problem.iterate import Iterate
 from ..board import Reference
 from ..method import ONCE, LinearMethod
@@ -22,9 +22,9 @@ class LinearRelaxation(LinearMethod):
 
     def call(self, gap: float) -> None:
         run, found = self.run, self.run.linear_relaxation
-        if found.ending is Ending.INFEASIBLE:
+        if found.termination is TerminationStatus.INFEASIBLE:
             run.prove(np.inf)
-        elif found.ending is Ending.OPTIMAL:
+        elif found.termination is TerminationStatus.OPTIMAL:
             if run.settings.relax is not False:
                 _, primal, dual, *_ = run.mixed_integer.of_model(found, run.transcription)
                 assert primal is not None
@@ -70,11 +70,13 @@ class BranchAndBound(LinearMethod):
             program, start = program.tightened(model.controls, best.objective), run.point_of(best)
         found = Highs(program, run.clock, model.steepness).branch(effort, start)
         run.charge(found.work)
-        if effort.work == math.inf or (found.ending is not Ending.UNFINISHED and effort.gap == 0):
+        if effort.work == math.inf or (
+            found.termination is not TerminationStatus.UNFINISHED and effort.gap == 0
+        ):
             self._exhausted_from = best
         if found.primal is not None and (best.violation or found.objective < best.objective):
             run.offer_point(found.primal, "branch and bound")
-        is_empty = found.ending is Ending.INFEASIBLE and best.violation
+        is_empty = found.termination is TerminationStatus.INFEASIBLE and best.violation
         run.prove(np.inf if is_empty else found.bound)
 
 

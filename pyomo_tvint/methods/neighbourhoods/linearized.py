@@ -19,7 +19,7 @@ from ..mixed_integer import LARGE_MILP, MixedInteger
 from ..run import Run
 
 # A step need not be optimal, as the next one goes on from it.
-_STEP = Effort(gap=1e-3, work=2e9, patience=5e8)
+_STEP = Effort(gap=1e-3, work=2e9, stall_limit=5e8)
 _CORRECTIONS = 2  # a step that ends just outside a curved constraint is linearized anew there
 
 
@@ -34,7 +34,7 @@ class Linearization(Method):
 
     def declines(self) -> str | None:
         run = self.run
-        if not run.has_equations or run.equations.whole.callbacks:
+        if not run.has_equations or run.equations.transcription.callbacks:
             return NO_EQUATIONS
         if run.is_linear:
             return "the model is linear"
@@ -82,13 +82,19 @@ def _corrected_step(
 
 
 def _step(run: Run, iterate: Iterate, radius: int, reach: float) -> Iterate | None:
-    problem, whole, primal = run.equations, run.equations.whole, run.equations.primal(iterate)
-    linear = LinearProgram.of(whole, primal)
-    span = _spans(whole, primal)
-    is_open = np.isinf(whole.upper - whole.lower)
+    problem = run.equations
+    transcription = run.equations.transcription
+    primal = run.equations.primal(iterate)
+    linear = LinearProgram.of(transcription, primal)
+    span = _spans(transcription, primal)
+    is_open = np.isinf(transcription.upper - transcription.lower)
     linear = linear._replace(
-        lower=np.where(is_open, np.maximum(whole.lower, primal - span), whole.lower),
-        upper=np.where(is_open, np.minimum(whole.upper, primal + span), whole.upper),
+        lower=np.where(
+            is_open, np.maximum(transcription.lower, primal - span), transcription.lower
+        ),
+        upper=np.where(
+            is_open, np.minimum(transcription.upper, primal + span), transcription.upper
+        ),
     )
     mixed = MixedInteger.of(linear, [problem])
     program, (chosen,), model = mixed.program, mixed.chosen, problem.model
@@ -104,16 +110,17 @@ def _step(run: Run, iterate: Iterate, radius: int, reach: float) -> Iterate | No
     staying = sparse.csr_matrix((np.ones(len(kept)), kept, [0, len(kept)]), (1, len(program.cost)))
     program = program.with_rows(staying, np.array([len(kept) - radius]), np.array([np.inf]))
     if iterate.violation:
-        program = program.elastic(whole.prices)
-    found = Highs(program, run.clock, whole.steepness).branch(_STEP)
+        program = program.elastic(transcription.prices)
+    found = Highs(program, run.clock, transcription.steepness).branch(_STEP)
     run.charge(found.work)
     return None if found.primal is None else run.evaluate_repaired(mixed.schedules(found.primal)[0])
 
 
-def _spans(whole: Transcription, primal: Floats) -> Floats:
+def _spans(transcription: Transcription, primal: Floats) -> Floats:
     """How far a linearization may take each column: over its range, or by its family's size."""
-    largest = np.zeros(whole.families.max() + 1)
-    np.maximum.at(largest, whole.families, np.abs(primal))
+    largest = np.zeros(transcription.families.max() + 1)
+    np.maximum.at(largest, transcription.families, np.abs(primal))
     return np.minimum(
-        whole.upper - whole.lower, np.maximum(2 * largest[whole.families], whole.sizes)
+        transcription.upper - transcription.lower,
+        np.maximum(2 * largest[transcription.families], transcription.sizes),
     )

@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 
 from ...continuous.highs import Effort, Highs
 from ...continuous.linear_program import LinearProgram
-from ...continuous.transcription import Ending, Optimum
+from ...continuous.transcription import Optimum, TerminationStatus
 from ...runtime.compiled import Floats, Ints
 from ...runtime.threads import Mapper
 from ..base_run import BaseRun
@@ -54,7 +54,7 @@ class Parts:
             priority = self._run.random.permutation(self._unit.max() + 1)
             results = list(map_(partial(self._solve, point, priority), pair))
             point = self._merged(point, pair, results)
-            solved += [found.ending is Ending.OPTIMAL for found in results]
+            solved += [found.termination is TerminationStatus.OPTIMAL for found in results]
             self._run.charge(sum(found.work for found in results))
             if not goes_on(point):
                 break
@@ -81,7 +81,11 @@ class Parts:
         run, size, start = self._run, self._run.transcription.steepness, point[columns]
         part, free = self._part(point, columns)
         relaxed = Highs(part.relaxed(), run.clock, size).solve()
-        if relaxed.ending is not Ending.OPTIMAL or relaxed.primal is None or not len(free):
+        if (
+            relaxed.termination is not TerminationStatus.OPTIMAL
+            or relaxed.primal is None
+            or not len(free)
+        ):
             return relaxed._replace(primal=None)
         is_apart = np.abs(relaxed.primal[: len(free)] - start[free]) > TOLERANCE
         units = np.setdiff1d(self._unit[columns[free]][is_apart & part.is_integer[: len(free)]], -1)

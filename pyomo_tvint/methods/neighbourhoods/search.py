@@ -78,7 +78,7 @@ class Neighbourhoods(LinearMethod):
         if plant is None or (point := run.point_of(best)) is None:
             return
         primal, has_gained = point[: len(plant.cell_of)].copy(), False
-        schedule = best.schedule.reshape(len(plant.places), len(plant.controls)).copy()
+        schedule = best.schedule.reshape(len(plant.control_columns), len(plant.controls)).copy()
         with run.meter.limited(run.meter.stall_limit), suppress(Unsuited):
             for part in self._store_parts(plant):
                 run.check()

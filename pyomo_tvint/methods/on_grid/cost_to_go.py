@@ -104,10 +104,10 @@ def cost_to_go(
 
 
 def empty_table(plant: Plant, box: Box, axes: list[int], side: int) -> Table:
-    fine = plant.penalty / plant.by_edge(plant.cells.scale).clip(1e-300)
-    fine[0] = 0.0
+    penalty = plant.penalty / plant.by_edge(plant.cells.scale).clip(1e-300)
+    penalty[0] = 0.0
     return Table.of(
-        side, box.low[:, axes], box.high[:, axes], fine[:, axes], plant.rules.mode.shape[1]
+        side, box.low[:, axes], box.high[:, axes], penalty[:, axes], plant.rules.mode.shape[1]
     )
 
 

@@ -52,23 +52,23 @@ class _Labels(NamedTuple):
         return _Labels(*fields)
 
 
-def label_work(plant: Plant, actions: Actions, guide: CostToGo, trial_work: float) -> float:
+def label_work(plant: Plant, actions: Actions, cost_to_go: CostToGo, trial_work: float) -> float:
     """What one more label in every cell takes."""
     modes = len(plant.moves.modes)
     trials = min(_TRIED, modes) * len(actions.mode) / modes
-    each = trials * (trial_work + _TRIAL_WORK) + _MODE_WORK * modes * (1 + len(guide.parts))
+    each = trials * (trial_work + _TRIAL_WORK) + _MODE_WORK * modes * (1 + len(cost_to_go.parts))
     return len(plant.stages) * each
 
 
-def overhead(plant: Plant, actions: Actions, guide: CostToGo, width: int) -> float:
+def overhead(plant: Plant, actions: Actions, cost_to_go: CostToGo, width: int) -> float:
     """The work of a beam, but for its trials."""
-    return _CELL_WORK * len(plant.stages) + width * label_work(plant, actions, guide, 0.0)
+    return _CELL_WORK * len(plant.stages) + width * label_work(plant, actions, cost_to_go, 0.0)
 
 
 def best_paths(
     plant: Plant,
     actions: Actions,
-    guide: CostToGo,
+    cost_to_go: CostToGo,
     width: int,
     count: int,
     check: Callable[[], None],
@@ -81,13 +81,13 @@ def best_paths(
     trail, resolution, schedules = [labels], 8.0, nothing
     for cell in range(len(plant.stages)):
         check()
-        labels = _extended(plant, actions, guide, cell, labels, int(_TRIED * width))
+        labels = _extended(plant, actions, cost_to_go, cell, labels, int(_TRIED * width))
         if len(labels.cost) == 0:
             return []
         score = labels.cost + plant.penalty * labels.violation
         if cell == len(plant.stages) - 1:
             break
-        score += guide.at(cell + 1, labels.states, labels.node)
+        score += cost_to_go.at(cell + 1, labels.states, labels.node)
         (alive,) = (
             labels.violation == 0 if labels.violation.min() == 0 else score < np.inf
         ).nonzero()
@@ -105,7 +105,7 @@ def best_paths(
 
 
 def _extended(
-    plant: Plant, actions: Actions, guide: CostToGo, cell: int, labels: _Labels, most: int
+    plant: Plant, actions: Actions, cost_to_go: CostToGo, cell: int, labels: _Labels, most: int
 ) -> _Labels:
     """By all actions of the `most` promising modes."""
     rules, stage = plant.rules, plant.stages[cell]
@@ -115,7 +115,7 @@ def _extended(
         after, is_allowed = successors(plant.moves, cell, labels.memory.T.copy())
         paid[~is_allowed] = np.inf
     estimate = paid + (labels.cost + plant.penalty * labels.violation)[:, None]
-    guide.add_arrivals(cell, labels.states, nodes.astype(np.int64, copy=False), estimate)
+    cost_to_go.add_arrivals(cell, labels.states, nodes.astype(np.int64, copy=False), estimate)
     pairs = _least(estimate.ravel(), most)
     parent, mode = np.divmod(pairs[estimate.ravel()[pairs] < DEAD_END / 2], nodes.shape[1])
     order, counts = np.argsort(mode, kind="stable"), np.diff(actions.first)[mode]
@@ -179,7 +179,7 @@ def _traced(plant: Plant, trail: list[_Labels], label: int) -> Path:
     return Path(trials, states, float(last.cost[label]), float(last.violation[label]))
 
 
-def best_shares(plant: Plant, actions: Actions, guide: CostToGo, path: Path) -> Floats:
+def best_shares(plant: Plant, actions: Actions, cost_to_go: CostToGo, path: Path) -> Floats:
     """By decision, cell and mode: the best from the path's state, or those that the path takes."""
     cells, rules, count = plant.cells, plant.rules, len(actions.mode)
     trials = actions.trials(plant.stages, path.states[:-1, :, None])
@@ -190,7 +190,7 @@ def best_shares(plant: Plant, actions: Actions, guide: CostToGo, path: Path) -> 
     for cell, mode in enumerate(path.trials.modes):
         any_node = (rules.mode[cell + 1] == actions.mode[:, None]).argmax(axis=1)
         nodes = rules.follow[cell, node, actions.mode]
-        score[cell] += guide.at(
+        score[cell] += cost_to_go.at(
             cell + 1,
             results[-cells.axes :, cell].copy(),
             np.where(nodes == BARRED, any_node, nodes),

@@ -73,7 +73,10 @@ class GridRecursion(Method):
             return NO_EQUATIONS
         if run.is_linear:
             return "the model is linear"
-        if any(isinstance(callback, ArrayFunction) for callback in run.equations.whole.callbacks):
+        if any(
+            isinstance(callback, ArrayFunction)
+            for callback in run.equations.transcription.callbacks
+        ):
             return "a functional reads the whole horizon"
         if run.fleet and not run.best.violation and self._plant is None:
             return "the units are many, and a schedule is known"
@@ -103,7 +106,7 @@ class GridRecursion(Method):
         except (Stop, Declined):
             raise
         except Exception as error:
-            if not self.run.equations.whole.callbacks:
+            if not self.run.equations.transcription.callbacks:
                 raise
             raise Declined(f"a callback fails at a trial state: {error}") from None
 
@@ -114,20 +117,20 @@ class GridRecursion(Method):
             self._plant, self._path, self._shares = plant, None, None
         plant = plant._replace(penalty=plant.penalty * self._stiffness)
         actions = sampled(plant.cells.decisions, self._shares, 0.5 ** (1 + (self._rounds - 1) % 3))
-        guide = self._guide(plant, actions)
-        each = label_work(plant, actions, guide, plant.cells.trial_work)
+        to_go = self._cost_to_go(plant, actions)
+        each = label_work(plant, actions, to_go, plant.cells.trial_work)
         widest = min(_WIDEST, run.limits.memory / _LABEL_BYTES / len(plant.stages))
-        width = int(max(min(max(self._work, guide.work) / each, widest), _NARROWEST))
-        paths = best_paths(plant, actions, guide, width, _CANDIDATES, run.clock.check)
+        width = int(max(min(max(self._work, to_go.work) / each, widest), _NARROWEST))
+        paths = best_paths(plant, actions, to_go, width, _CANDIDATES, run.clock.check)
         if not paths:
             raise Declined("no schedule gets through the cells")
 
-        self._learn(plant, actions, guide, paths)
+        self._learn(plant, actions, to_go, paths)
         self._vary_penalty(is_too_soft=paths[0].violation > 0)
         self._rounds += 1
         if paths[0].violation or not is_notable(run.best, before):
-            self._work = min(_MOST_WORK, _GROWTH * max(self._work, guide.work))
-        run.charge(guide.work + overhead(plant, actions, guide, width) + plant.cells.work - spent)
+            self._work = min(_MOST_WORK, _GROWTH * max(self._work, to_go.work))
+        run.charge(to_go.work + overhead(plant, actions, to_go, width) + plant.cells.work - spent)
         if paths[0].violation or run.best.violation or self._source.holds_decisions:
             return False
         # With decisions, a grid of several states is too coarse to spare the local search.
@@ -135,7 +138,7 @@ class GridRecursion(Method):
             run.post(is_best_on_grid=True)
         return not _is_local(plant)
 
-    def _learn(self, plant: Plant, actions: Actions, guide: CostToGo, paths: list[Path]) -> None:
+    def _learn(self, plant: Plant, actions: Actions, to_go: CostToGo, paths: list[Path]) -> None:
         """Judge the paths, and note the trajectory and the decisions to search around next."""
         run, has_decisions = self.run, bool(plant.cells.decisions.any())
         has_freedom = has_decisions or self._source.holds_decisions
@@ -146,7 +149,7 @@ class GridRecursion(Method):
         if not run.best.violation:
             self._path = self._source.path_of(plant, run.best, self._path)
         if has_decisions:
-            self._shares = best_shares(plant, actions, guide, self._path)
+            self._shares = best_shares(plant, actions, to_go, self._path)
 
     def _vary_penalty(self, is_too_soft: bool) -> None:
         """One that is too high keeps the beam away from limits, where the optimum tends to be."""
@@ -162,7 +165,7 @@ class GridRecursion(Method):
         is_known = run.best.objective < np.inf
         return run.equations.primal(run.best) if is_known else self._source.reference
 
-    def _guide(self, plant: Plant, actions: Actions) -> CostToGo:
+    def _cost_to_go(self, plant: Plant, actions: Actions) -> CostToGo:
         run, box, path, prices = self.run, plant.box, self._path, None
         centre = (box.low + box.high) / 2
         is_on_best = _is_local(plant) and path is not None and path.violation == 0

@@ -28,18 +28,20 @@ class Source:
     def __init__(self, problem: EquationProblem, memory: float) -> None:
         self._problem, self._memory = problem, memory
         self._plant: Plant | None = None
-        self.reference = problem.whole.guess
+        self.reference = problem.transcription.guess
 
     @cached_property
     def _chain(self) -> Chain:
-        problem, whole = self._problem, self._problem.whole
-        is_fixed = whole.lower == whole.upper
-        cell, is_sum = place(whole.pattern[:-1], problem.times, problem.places, is_fixed)
-        return Chain(problem.grid.cells, cell, problem.places, is_sum, np.zeros(0, int))
+        problem, transcription = self._problem, self._problem.transcription
+        is_fixed = transcription.lower == transcription.upper
+        cell, is_sum = place(
+            transcription.pattern[:-1], problem.times, problem.control_columns, is_fixed
+        )
+        return Chain(problem.grid.cells, cell, problem.control_columns, is_sum, np.zeros(0, int))
 
     @cached_property
     def group(self) -> Group:
-        problem, lines = self._problem, len(self._problem.whole.tape.code)
+        problem, lines = self._problem, len(self._problem.transcription.tape.code)
         if math.prod(len(control.levels) for control in problem.controls) <= _MOST_COMBINATIONS:
             group = Group(problem, range(len(problem.controls)))
             modes, cells = len(group.modes), problem.grid.cells
@@ -51,16 +53,18 @@ class Source:
     @cached_property
     def holds_decisions(self) -> bool:
         """Whether a decision spans the horizon, and so keeps its value in the `reference`."""
-        whole = self._problem.whole
-        return bool(np.any((self._chain.stage == HELD) & (whole.lower < whole.upper)))
+        transcription = self._problem.transcription
+        return bool(
+            np.any((self._chain.stage == HELD) & (transcription.lower < transcription.upper))
+        )
 
     @cached_property
     def is_first_choice(self) -> bool:
         """Whether the levels switch equations or decisions, or there is one state, with bounds."""
-        problem, whole = self._problem, self._problem.whole
+        problem, transcription = self._problem, self._problem.transcription
         is_state = problem.times.is_carried
         is_one_store = len(np.unique(problem.times.series[is_state])) == 1
-        is_one_store &= bool(np.isfinite(whole.upper - whole.lower)[is_state].all())
+        is_one_store &= bool(np.isfinite(transcription.upper - transcription.lower)[is_state].all())
         return (problem.has_cell_problems or is_one_store) and not self.holds_decisions
 
     def plant(self, reference: Floats) -> Plant:
@@ -69,12 +73,13 @@ class Source:
         is_held = chain.stage == HELD
         if self._plant is not None and np.allclose(reference[is_held], self.reference[is_held]):
             return self._plant
-        cut = cut_into_cells(problem.whole, problem.times, chain, reference)
-        if cut.outgoing.shape[1] > JOINT_AXES and not problem.model.is_elastic:
+        cut = cut_into_cells(problem.transcription, problem.times, chain, reference)
+        if cut.outgoing.shape[1] > JOINT_AXES and not problem.model.has_decisions:
             raise Declined("the model has too many states for a grid")
         levels = problem.values(group.modes)[:, None].repeat(chain.cells, axis=1)
         is_barred = ~problem.within_bounds(group.members, group.modes)
-        cells, stages = Cells(cut, levels, is_barred, problem.whole.handle), np.arange(chain.cells)
+        cells = Cells(cut, levels, is_barred, problem.transcription.handle)
+        stages = np.arange(chain.cells)
         actions, states = sampled(cells.decisions), cells.states_at(reference)
         self._plant = plant_of(cells, stages, group.transitions, actions, states)
         self.reference = reference

@@ -16,7 +16,7 @@ class Table(NamedTuple):
 
     Attributes
     ----------
-    fine
+    penalty
         By edge and axis, what a unit of distance from the grid costs.
     values
         The cost to go, by edge, point and node of the rules.
@@ -29,15 +29,15 @@ class Table(NamedTuple):
     side: int
     low: Floats
     high: Floats
-    fine: Floats
+    penalty: Floats
     values: Floats
     arrivals: Floats
     corners: Ints
     weights: Floats
 
     @classmethod
-    def of(cls, side: int, low: Floats, high: Floats, fine: Floats, nodes: int) -> "Table":
-        (edges, axes), copies = low.shape, map(np.ascontiguousarray, (low, high, fine))
+    def of(cls, side: int, low: Floats, high: Floats, penalty: Floats, nodes: int) -> "Table":
+        (edges, axes), copies = low.shape, map(np.ascontiguousarray, (low, high, penalty))
         values, arrivals = np.zeros((2, edges, side**axes, nodes))
         room = np.empty(2**axes, np.int64), np.empty(2**axes)
         return cls(side, *copies, values, arrivals, *room)  # type: ignore[call-arg, arg-type]
@@ -63,13 +63,13 @@ def refined(values: Floats, coarse: int, side: int, axes: int) -> Floats:
 
 @inner
 def locate(table: Table, edge: int, states: Floats, column: int) -> float:
-    """Set the `corners` and `weights` for a column of `states`, and return its fine."""
-    corners, weights, fine = table.corners, table.weights, 0.0
+    """Set the `corners` and `weights` for a column of `states`, and return its penalty."""
+    corners, weights, penalty = table.corners, table.weights, 0.0
     corners[0], weights[0] = 0, 1.0
     for axis in range(table.low.shape[1]):
         low, high, state = table.low[edge, axis], table.high[edge, axis], states[axis, column]
         inside = min(max(state, low), high)
-        fine += table.fine[edge, axis] * abs(state - inside)
+        penalty += table.penalty[edge, axis] * abs(state - inside)
         position = (inside - low) * (table.side - 1) / (high - low) if high > low else 0.0
         below = min(int(position), table.side - 2)
         share, known = position - below, 1 << axis
@@ -78,7 +78,7 @@ def locate(table: Table, edge: int, states: Floats, column: int) -> float:
             corners[known + corner] = corners[corner] + 1
             weights[known + corner] = weights[corner] * share
             weights[corner] *= 1 - share
-    return fine
+    return penalty
 
 
 @in_place
@@ -93,11 +93,9 @@ def step_back(
     points, nodes = table.values.shape[1:]
     for index in range(len(costs) - 1, -1, -1):
         cell = first + index
-        arrivals, later, arrived_by = (
-            table.arrivals[cell],
-            table.values[cell + 1],
-            rules.mode[cell + 1],
-        )
+        arrivals = table.arrivals[cell]
+        later = table.values[cell + 1]
+        arrived_by = rules.mode[cell + 1]
         for point in range(points):
             for node in range(nodes):
                 arrivals[point, node] = table.values[cell, point, node] = DEAD_END
@@ -132,9 +130,9 @@ def add_interpolated(
     """Add `weight` times a `layer` of the table to `sums`, at each state for its row of `nodes`."""
     corners, weights = table.corners, table.weights
     for label in range(len(nodes)):
-        fine = weight * locate(table, edge, states, label)
+        penalty = weight * locate(table, edge, states, label)
         for index in range(nodes.shape[1]):
-            sums[label, index] += fine
+            sums[label, index] += penalty
         for corner in range(len(corners)):
             values, share = layer[corners[corner]], weight * weights[corner]
             for index in range(nodes.shape[1]):

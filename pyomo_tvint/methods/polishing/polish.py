@@ -135,7 +135,10 @@ def _try(
     if timing is None:
         return edited, curvature
     borrowed = timing.curvature(curvature)
-    if curvature is None or len(borrowed.places.keys() - curvature.places.keys()) > WINDOW // 4:
+    if (
+        curvature is None
+        or len(borrowed.positions.keys() - curvature.positions.keys()) > WINDOW // 4
+    ):
         curvature = borrowed  # the window has moved on
     if len(iterate.schedule) < _SHORT_SEGMENT * len(timing.segments.rows):
         is_promising = timing.may_reach(goal, timing.hessian(borrowed))

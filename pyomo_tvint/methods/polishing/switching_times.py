@@ -119,16 +119,18 @@ class Timing:
         Entries between switches that `known` has are taken from it.
         """
         keys = self.keys()
-        places = np.array([-1 if known is None else known.places.get(key, -1) for key in keys])
+        positions = np.array(
+            [-1 if known is None else known.positions.get(key, -1) for key in keys]
+        )
         matrix, measured = np.zeros((2, len(keys), len(keys)))
-        for switch in np.flatnonzero(places < 0).tolist():
+        for switch in np.flatnonzero(positions < 0).tolist():
             column = self._probe(switch, direction)
             if column is not None:
                 matrix[:, switch], measured[:, switch] = column, 1.0
         matrix = (matrix + matrix.T) / np.maximum(measured + measured.T, 1.0)
         if known is not None:
-            old = np.flatnonzero(places >= 0)
-            matrix[old[:, None], old] = known.matrix[places[old, None], places[old]]
+            old = np.flatnonzero(positions >= 0)
+            matrix[old[:, None], old] = known.matrix[positions[old, None], positions[old]]
         return self.holding(matrix)
 
     def holding(self, matrix: Floats) -> "Curvature":
@@ -186,7 +188,7 @@ class Timing:
 class Curvature(NamedTuple):
     """The kernel term of the Hessian, with the place of each switch in it."""
 
-    places: dict[tuple[int, bytes], int]
+    positions: dict[tuple[int, bytes], int]
     matrix: Floats
 
 

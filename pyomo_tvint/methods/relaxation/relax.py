@@ -28,12 +28,12 @@ class NonlinearRelaxation:
     Any other is a mixture of its levels, and is among the `choices`.
     """
 
-    def __init__(self, whole: Transcription, problems: Sequence[EquationProblem]) -> None:
+    def __init__(self, transcription: Transcription, problems: Sequence[EquationProblem]) -> None:
         from ...continuous.ipopt import RelaxedNlp
 
-        self._whole, self._problems = whole, problems
+        self._transcription, self._problems = transcription, problems
         self.choices: list[Choice] = []
-        mixtures, upper, size = [], [whole.upper], len(whole.lower)
+        mixtures, upper, size = [], [transcription.upper], len(transcription.lower)
         for problem in problems:
             for member, (control, own) in enumerate(
                 zip(problem.controls, problem.columns, strict=True)
@@ -43,7 +43,8 @@ class NonlinearRelaxation:
                     weights = size + np.arange(shape[0] * shape[1]).reshape(shape)
                     self.choices.append(Choice(problem, member, weights))
                     mixtures += [
-                        (places, control.levels.astype(float)) for places in problem.places[:, own]
+                        (control_columns, control.levels.astype(float))
+                        for control_columns in problem.control_columns[:, own]
                     ]
                     upper.append(
                         np.ones(weights.size)
@@ -52,37 +53,45 @@ class NonlinearRelaxation:
                     )
                     size += weights.size
         self._upper = np.concatenate(upper)
-        self._lower = np.append(whole.lower, np.zeros(size - len(whole.lower)))
-        key = "relaxed", *(int(problem.places[0, 0]) for problem in problems)
-        self._nlp = whole.keep(key, lambda: RelaxedNlp(whole, mixtures))
+        self._lower = np.append(transcription.lower, np.zeros(size - len(transcription.lower)))
+        key = "relaxed", *(int(problem.control_columns[0, 0]) for problem in problems)
+        self._nlp = transcription.keep(key, lambda: RelaxedNlp(transcription, mixtures))
 
     def optima(self, clock: Clock, random: np.random.Generator) -> Iterator[Optimum]:
         """Local optima without end: from mid-range controls, and then from smooth random ones."""
         amplitude = 0.0
         while True:
             guess = self._start(random, amplitude)
-            yield self._nlp.solve(self._whole, clock, guess, self._lower, self._upper)
+            yield self._nlp.solve(self._transcription, clock, guess, self._lower, self._upper)
             amplitude = 1.0
 
     def _start(self, random: np.random.Generator, amplitude: float) -> Floats:
-        whole = self._whole
-        guess = np.append(whole.guess, np.zeros(len(self._lower) - len(whole.lower)))
+        transcription = self._transcription
+        guess = np.append(
+            transcription.guess, np.zeros(len(self._lower) - len(transcription.lower))
+        )
         for problem in self._problems:
-            places, times = problem.places, np.linspace(0, np.pi, problem.grid.cells)
+            control_columns = problem.control_columns
+            times = np.linspace(0, np.pi, problem.grid.cells)
             waves = np.cos(np.outer(times, np.arange(_WAVES))) @ random.normal(
-                size=(_WAVES, places.shape[1])
+                size=(_WAVES, control_columns.shape[1])
             )
             share = 0.5 + 0.5 * np.tanh(amplitude * waves)
-            guess[places] = whole.lower[places] + share * (whole.upper - whole.lower)[places]
+            guess[control_columns] = (
+                transcription.lower[control_columns]
+                + share * (transcription.upper - transcription.lower)[control_columns]
+            )
         for problem, member, weights in self.choices:
-            values = guess[problem.places[:, problem.columns[member]]]
+            values = guess[problem.control_columns[:, problem.columns[member]]]
             distances = np.abs(values[:, None] - problem.controls[member].levels).sum(axis=2)
             closeness = 1 / (distances + 0.1)
             guess[weights] = closeness / closeness.sum(axis=1, keepdims=True)
         # States that follow from these controls are a better guess, as far as they stay sane.
-        states = self._problems[0].causal.workspace_at(guess).values[1 : len(whole.lower) + 1]
+        states = (
+            self._problems[0].causal.workspace_at(guess).values[1 : len(transcription.lower) + 1]
+        )
         given = guess[: len(states)]
         is_sane = np.abs(states) <= _SANE * (1 + np.abs(given))
-        if is_sane[whole.controls :].all():
-            given[whole.controls :] = states[whole.controls :]
+        if is_sane[transcription.controls :].all():
+            given[transcription.controls :] = states[transcription.controls :]
         return guess.clip(self._lower, self._upper)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...continuous.transcription import Ending, Optimum
+from ...continuous.transcription import Optimum, TerminationStatus
 from ...errors import MemoryLimitError
 from ...runtime.compiled import Floats, Ints
 from ...subproblem import Limits
@@ -29,8 +29,11 @@ _MOST_MIXED = 6  # levels whose shares are followed one by one; the labels grow 
 
 def avoids_relaxation(run: Run) -> bool:
     """Whether the relaxation is expensive or unwanted, and so is left for a last resort."""
-    whole = run.equations.whole
-    is_large = len(whole.lower) + len(whole.row_lower) > _LARGE_NLP and not whole.is_linear
+    transcription = run.equations.transcription
+    is_large = (
+        len(transcription.lower) + len(transcription.row_lower) > _LARGE_NLP
+        and not transcription.is_linear
+    )
     return is_large or _is_barred(run) or run.settings.relax is False
 
 
@@ -81,7 +84,7 @@ class RelaxAndRound(Method):
         optima = self._linear() if run.is_linear else self._nonlinear()
         for optimum in optima[::-1]:
             assert optimum.primal is not None
-            primal = optimum.primal[: len(problem.whole.lower)]
+            primal = optimum.primal[: len(problem.transcription.lower)]
             run.post(reference=Reference(primal, optimum.dual))
             problem.model.start_from(primal)
             with run.meter.limited(work):
@@ -89,17 +92,17 @@ class RelaxAndRound(Method):
 
     def _linear(self) -> list[Optimum]:
         run, found, self._is_exhausted = self.run, self.run.linear_relaxation, True
-        if found.ending is Ending.INFEASIBLE:
+        if found.termination is TerminationStatus.INFEASIBLE:
             run.prove(np.inf)
-        if found.ending is not Ending.OPTIMAL or found.dual is None:
+        if found.termination is not TerminationStatus.OPTIMAL or found.dual is None:
             return []
         run.post(relaxed=found.objective + run.equations.constant)
         run.prove(found.bound)
-        return [run.mixed_integer.of_model(found, run.equations.whole)]
+        return [run.mixed_integer.of_model(found, run.equations.transcription)]
 
     @cached_property
     def _nlp(self) -> NonlinearRelaxation:
-        return NonlinearRelaxation(self.run.equations.whole, [self.run.equations])
+        return NonlinearRelaxation(self.run.equations.transcription, [self.run.equations])
 
     @cached_property
     def _solutions(self) -> Iterator[Optimum]:
@@ -112,7 +115,7 @@ class RelaxAndRound(Method):
         for found in self._solutions:
             run.charge(found.work)
             fruitless += 1
-            if found.ending is not Ending.OPTIMAL:
+            if found.termination is not TerminationStatus.OPTIMAL:
                 failures.append(found._replace(dual=None))
             elif not any(_is_same(found, optimum) for optimum in optima):
                 optima = sorted([*optima, found], key=lambda optimum: optimum.objective)
@@ -145,8 +148,8 @@ def _try_roundings(run: Run, primal: Floats, choices: Sequence[Choice]) -> None:
         return merit(iterate)
 
     # Where a level is a capacity, too much is merely expensive and too little is infeasible.
-    values = primal[problem.places]
-    for upward in (0.0, 0.4) if problem.model.is_elastic else (0.0,):
+    values = primal[problem.control_columns]
+    for upward in (0.0, 0.4) if problem.model.has_decisions else (0.0,):
         trial(problem.nearest(values + upward))
     least, worse = np.inf, 0
     for schedule in roundings(problem, primal, choices, run.limits):
@@ -173,7 +176,8 @@ def roundings(
     for member, (control, rules) in enumerate(
         zip(problem.controls, problem.switching, strict=True)
     ):
-        relaxed, levels = primal[problem.places[:, problem.columns[member]]], control.levels
+        relaxed = primal[problem.control_columns[:, problem.columns[member]]]
+        levels = control.levels
         if member in mixed and len(levels) <= _MOST_MIXED:
             relaxed, levels = primal[mixed[member]], np.eye(len(levels), dtype=np.int64)
         each.append(Rounding(relaxed, levels, problem.grid.weights, rules, control.allowed, limits))

@@ -49,10 +49,10 @@ def search(run: Run, start: Ints) -> Outcome:
         scheduler.work(portfolio(run))
         return _verdict(run)
 
-    ending = _ending_of(work, run)
-    if ending.status is Status.UNBOUNDED:
-        ending = judge_unbounded(run, ending)
-    return run.outcome(ending.status, ending.detail, scheduler.records())
+    stop = _stop_of(work, run)
+    if stop.status is Status.UNBOUNDED:
+        stop = judge_unbounded(run, stop)
+    return run.outcome(stop.status, stop.detail, scheduler.records())
 
 
 def search_milp(run: MilpRun, start: Floats | None) -> Outcome:
@@ -65,10 +65,10 @@ def search_milp(run: MilpRun, start: Floats | None) -> Outcome:
         scheduler.work(milp_portfolio(run))
         return Stop(Status.CONVERGED)
 
-    return run.outcome(_ending_of(work, run).status, "", scheduler.records())
+    return run.outcome(_stop_of(work, run).status, "", scheduler.records())
 
 
-def _ending_of(work: Callable[[], Stop], run: BaseRun) -> Stop:
+def _stop_of(work: Callable[[], Stop], run: BaseRun) -> Stop:
     try:
         # A trial that overflows gets inf, and is rejected.
         with np.errstate(over="ignore", invalid="ignore"), run.resources:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...continuous.linear_program import LinearProgram
-from ...continuous.transcription import Ending, Optimum, Transcription
+from ...continuous.transcription import Optimum, TerminationStatus, Transcription
 from ...errors import DivergenceError
 from ...runtime.clock import Clock
 from ...runtime.compiled import Floats, Ints
@@ -45,7 +45,7 @@ class Solved(NamedTuple):
 class Grids(NamedTuple):
     """`problem` gives that of one grid, the others keeping to their schedules."""
 
-    whole: Transcription
+    transcription: Transcription
     problem: Callable[[int, list[Ints]], EquationProblem]
     solve_one: Callable[[EquationProblem, Ints, Settings], Outcome]
     settings: Settings
@@ -121,7 +121,9 @@ class _Joint:
     """All grids in one relaxation. It leaves its value, and for a linear model a bound."""
 
     def __init__(self, grids: Grids, problems: list[EquationProblem]) -> None:
-        self._whole, self._settings, self._clock = grids.whole, grids.settings, grids.clock
+        self._transcription = grids.transcription
+        self._settings = grids.settings
+        self._clock = grids.clock
         self._grids, self._problems, self.bound = grids, problems, -np.inf
         self.relaxed: float | None = None
         self.methods: list[MethodRecord] = []
@@ -143,30 +145,30 @@ class _Joint:
                 yield best().schedules, effort
             else:
                 settings = replace(self._settings, effort=effort)
-                run = MilpRun(self._whole, self._mixed, None, settings, self._clock)
+                run = MilpRun(self._transcription, self._mixed, None, settings, self._clock)
                 yield next(self._improved(run, best()), best().schedules), 1.0
             effort *= 2
 
     def _starts(self, best: Callable[[], Solved]) -> Iterator[list[Ints]]:
-        whole, problems, wanted = self._whole, self._problems, self._settings.relax
+        transcription, problems, wanted = self._transcription, self._problems, self._settings.relax
         if wanted is None:
             wanted = best().rank[0] > 0 or any(problem.is_constrained for problem in problems)
             wanted &= problems[0].may_relax or best().outcome.iterate is None
-        if not whole.is_linear:
+        if not transcription.is_linear:
             if wanted:
-                relaxation = NonlinearRelaxation(whole, problems)
+                relaxation = NonlinearRelaxation(transcription, problems)
                 found = next(
                     relaxation.optima(self._clock, np.random.default_rng(self._settings.seed))
                 )
                 yield from self._rounded(found, relaxation.choices)
             return
-        mixed = MixedInteger.of(LinearProgram.of(whole), problems)
-        run = MilpRun(whole, mixed, None, replace(self._settings, effort=1.0), self._clock)
+        mixed = MixedInteger.of(LinearProgram.of(transcription), problems)
+        run = MilpRun(transcription, mixed, None, replace(self._settings, effort=1.0), self._clock)
         found = run.linear_relaxation
-        self.bound = np.inf if found.ending is Ending.INFEASIBLE else found.bound
+        self.bound = np.inf if found.termination is TerminationStatus.INFEASIBLE else found.bound
         if wanted and not mixed.is_small:
-            yield from self._rounded(mixed.of_model(found, whole), [])
-        self.relaxed = found.objective if found.ending is Ending.OPTIMAL else None
+            yield from self._rounded(mixed.of_model(found, transcription), [])
+        self.relaxed = found.objective if found.termination is TerminationStatus.OPTIMAL else None
         if self.bound < np.inf:
             self._mixed = mixed
             yield from self._improved(run, best())
@@ -192,9 +194,13 @@ class _Joint:
         """A joint beam if there can be one. If not, following the integrals keeps a total, and
         rounding up keeps a capacity."""
         primal, limits = found.primal, Limits(check=self._clock.check)
-        if primal is None or found.ending is Ending.UNBOUNDED or not np.isfinite(primal).all():
+        if (
+            primal is None
+            or found.termination is TerminationStatus.UNBOUNDED
+            or not np.isfinite(primal).all()
+        ):
             return
-        self.relaxed = found.objective if found.ending is Ending.OPTIMAL else None
+        self.relaxed = found.objective if found.termination is TerminationStatus.OPTIMAL else None
         if found.dual is not None and (
             joint := joint_schedules(self._problems, primal, found.dual, self._clock)
         ):
@@ -203,7 +209,9 @@ class _Joint:
             return
         each = (roundings(problem, primal, choices, limits) for problem in self._problems)
         yield from map(list, islice(zip(*each, strict=False), 1))
-        yield [problem.nearest(primal[problem.places] + 0.49) for problem in self._problems]
+        yield [
+            problem.nearest(primal[problem.control_columns] + 0.49) for problem in self._problems
+        ]
 
 
 def _joined(outcomes: list[Outcome], last: Outcome) -> Outcome:

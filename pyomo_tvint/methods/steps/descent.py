@@ -45,12 +45,12 @@ def descend(
     """
     method = METHODS[run.settings.method]
     steps = [method(run, merit, StepSpace(group, starts)).step for group in run.groups]
-    patience = _SHIFTS * len(steps) if run.settings.polish and not to_end else math.inf
+    stall_limit = _SHIFTS * len(steps) if run.settings.polish and not to_end else math.inf
     shifts, sequence = 0, Segments.of(iterate.schedule).rows
     for following in in_turn(steps, iterate):
         iterate, before, sequence = following, sequence, Segments.of(following.schedule).rows
         shifts = shifts + 1 if np.array_equal(before, sequence) else 0
-        if shifts >= patience:
+        if shifts >= stall_limit:
             break
     return iterate
 

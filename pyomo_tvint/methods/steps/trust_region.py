@@ -40,9 +40,9 @@ class TrustRegion:
             cells = min(grid.cells, _FINE_CELLS) if settings.refine else grid.cells
             self._initial = math.ceil(self._cell_budget * max(2.0, _DEFAULT_SHARE * cells))
         else:
-            whole = self._cell_budget * grid.cells
+            full_budget = self._cell_budget * grid.cells
             # The factor keeps a radius of exactly k cells from rounding down to k - 1.
-            self._initial = int(min(settings.radius / self._unit * (1 + 1e-9), whole + 0.5))
+            self._initial = int(min(settings.radius / self._unit * (1 + 1e-9), full_budget + 0.5))
         self._first = self._initial
 
     def step(self, iterate: Iterate) -> Iterate | None:
@@ -86,7 +86,7 @@ class TrustRegion:
         yield from _halves(self._first, 0)
         yield from _halves(self._initial, self._first)
         if self._run.settings.radius is None:
-            # A long dwell time or a dear switch can put every useful step outside the ball.
+            # A long dwell time or a costly switch can put every useful step outside the ball.
             yield None
             cells = min(self._space.grid.cells // 2, _ESCAPE_CELLS)
             yield from _halves(int(self._cell_budget * cells), self._initial)

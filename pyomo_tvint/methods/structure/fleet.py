@@ -26,17 +26,21 @@ class Fleet(NamedTuple):
 def fleet_of(problem: EquationProblem) -> Fleet | None:
     """Short rows join their columns first. A row that would join too many controls is shared."""
     controls, cells = len(problem.controls), problem.grid.cells
-    if controls < _LEAST_UNITS or problem.whole.has_discrete_decisions or not problem.is_alone:
+    if (
+        controls < _LEAST_UNITS
+        or problem.transcription.has_discrete_decisions
+        or not problem.is_alone
+    ):
         return None
     if not problem.is_constrained and not problem.model.has_cell_constraints:
         return None
-    reads = problem.whole.pattern[:-1]
+    reads = problem.transcription.pattern[:-1]
     starts, columns = reads.indptr.astype(np.int64), reads.indices.astype(np.int64)
-    leaders = problem.places[0, [own[0] for own in problem.columns]]
+    leaders = problem.control_columns[0, [own[0] for own in problem.columns]]
     for most in range(1, _MOST_CONTROLS + 1):
         root, count = np.arange(reads.shape[1]), np.zeros(reads.shape[1], np.int64)
         for leader, own in zip(leaders, problem.columns, strict=True):
-            root[problem.places[:, own]], count[leader] = leader, 1
+            root[problem.control_columns[:, own]], count[leader] = leader, 1
         joined = np.full(reads.shape[0], SHARED)
         _join(
             starts, columns, np.argsort(np.diff(starts), kind="stable"), most, root, count, joined

@@ -125,9 +125,15 @@ def graph_of(
     _bound_the_rest(stages, work)
     starts = np.zeros((cells + 2, 5), np.int64)
     starts[1, NODES] = 1
-    whole, wide = np.zeros(64, np.int32), np.zeros(64)
+    integers, wide = np.zeros(64, np.int32), np.zeros(64)
     graph = Graph(
-        starts, np.zeros(64, np.int64), whole, whole.copy(), wide, whole.copy(), wide.copy()
+        starts,
+        np.zeros(64, np.int64),
+        integers,
+        integers.copy(),
+        wide,
+        integers.copy(),
+        wide.copy(),
     )
     open_rows: Ints = np.zeros(0, np.int64)
     keys, cell, trials = np.zeros(len(controls.sizes)), 0, 0.0
@@ -185,11 +191,9 @@ def _unfold(
 ) -> tuple[Graph, Floats, Ints, int, float]:
     """Add some layers from `cell` on. `keys` has each node's states and sums in the `open_rows`."""
     starts, first_arc, target, case, jump, choices, shifts = graph
-    cells, count, pause = (
-        len(stages.starts) - 1,
-        len(controls.sizes),
-        trials + _TRIALS_BETWEEN_CHECKS,
-    )
+    cells = len(stages.starts) - 1
+    count = len(controls.sizes)
+    pause = trials + _TRIALS_BETWEEN_CHECKS
     while cell < cells and trials < pause:
         first, stop = stages.starts[cell, INTEGERS], stages.starts[cell, CONTINUOUS]
         first_row, stop_row = stages.starts[cell, LP_ROWS], stages.starts[cell + 1, ROWS]
@@ -335,10 +339,8 @@ def _next_choice(
         trials += 1
         if depth < count:
             level = 0 if is_deeper else choice[depth] + 1
-            state, is_deeper = (
-                int(key[depth]) if cell else initial_state(controls.rules, depth),
-                False,
-            )
+            state = int(key[depth]) if cell else initial_state(controls.rules, depth)
+            is_deeper = False
             while level < controls.sizes[depth] and not is_deeper:
                 if controls.allowed[depth, cell, level]:
                     states[depth] = next_state(controls.rules, depth, cell, state, level)
@@ -382,10 +384,8 @@ def _values_left(stages: Stages, work: _Rows, column: int) -> tuple[float, float
             room = _FEASIBILITY + _ROUNDING * (abs(total) + abs(value))
             top = (stages.row_upper[row] - total - work.least[entry] + room) / value
             bottom = (stages.row_lower[row] - total - work.most[entry] - room) / value
-            low, high = (
-                max(low, bottom if value > 0 else top),
-                min(high, top if value > 0 else bottom),
-            )
+            low = max(low, bottom if value > 0 else top)
+            high = min(high, top if value > 0 else bottom)
     return (np.ceil(low), np.floor(high)) if low <= high else (1.0, 0.0)
 
 

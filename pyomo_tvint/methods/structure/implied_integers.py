@@ -22,13 +22,13 @@ def implied_integers(program: LinearProgram) -> Bools:
     sides = sparse.vstack([program.matrix[has_upper], -program.matrix[has_lower]], "coo")
     limits = np.append(program.row_upper[has_upper], -program.row_lower[has_lower])
     row, column, count = sides.row, sides.col, len(limits)
-    is_implied = ~program.is_integer & (program.cost >= 0) & _is_whole(program.lower)
+    is_implied = ~program.is_integer & (program.cost >= 0) & _is_integral(program.lower)
     while True:
         is_held = is_implied[column] & (sides.data < 0)
         unit = np.ones(count)
         unit[row[is_held]] = -sides.data[is_held]
-        is_odd = ~((is_implied | program.is_integer)[column] & _is_whole(sides.data / unit[row]))
-        is_unsafe = (np.bincount(row, is_odd, count) > 0) | ~_is_whole(limits / unit)
+        is_odd = ~((is_implied | program.is_integer)[column] & _is_integral(sides.data / unit[row]))
+        is_unsafe = (np.bincount(row, is_odd, count) > 0) | ~_is_integral(limits / unit)
         is_unsafe |= np.bincount(row, is_held, count) > 1
         lost = column[is_held & is_unsafe[row]]
         if len(lost) == 0:
@@ -45,6 +45,6 @@ def _reached(sides: sparse.coo_matrix, is_implied: Bools, lost: Ints) -> Bools:
     return np.isfinite(csgraph.dijkstra(graph, indices=np.unique(lost), min_only=True)[:columns])
 
 
-def _is_whole(values: Floats) -> Bools:
+def _is_integral(values: Floats) -> Bools:
     size = np.abs(np.where(np.isinf(values), 0.0, values))
     return (np.abs(size - np.rint(size)) <= _ROUNDING * size) & (size <= _LARGEST)

@@ -16,40 +16,43 @@ from .time import NO_CELL, cells_of_columns
 
 
 class Plant(NamedTuple):
-    """The controls have the integer columns `places`, by cell. `cell_of` is for each column."""
+    """`control_columns` are integer columns, by cell. `cell_of` gives the cell of each column."""
 
     program: LinearProgram
     cell_of: Ints
-    places: Ints
+    control_columns: Ints
     controls: Sequence[Control]
     switching: Sequence[Switching]
 
     def columns_by_control(self) -> list[Ints]:
         stops = np.cumsum([control.levels.shape[1] for control in self.controls])
-        return list(np.split(self.places, stops[:-1], axis=1)) if len(stops) else []
+        return list(np.split(self.control_columns, stops[:-1], axis=1)) if len(stops) else []
 
 
 def plant_of(
-    whole: Transcription,
-    places: Ints,
+    transcription: Transcription,
+    control_columns: Ints,
     controls: Sequence[Control],
     switching: Sequence[Switching],
     known: Ints | None = None,
 ) -> Plant:
-    """Of a linear model. The cells of some columns may be `known`; those of the `places` are."""
-    program, reads = LinearProgram.of(whole), whole.pattern
-    rows, columns = len(whole.row_lower), len(program.cost)
+    """The plant of a linear model. `known` gives the cells of some columns, if any."""
+    program, reads = LinearProgram.of(transcription), transcription.pattern
+    rows, columns = len(transcription.row_lower), len(program.cost)
     cells, is_integer = np.full(columns, NO_CELL), program.is_integer.copy()
     if known is not None:
         cells[: len(known)] = known
-    cells[places], is_integer[places] = np.arange(len(places))[:, None], True
+    cells[control_columns], is_integer[control_columns] = (
+        np.arange(len(control_columns))[:, None],
+        True,
+    )
     # A coefficient that is zero today still shows what belongs together.
     added, size = program.matrix.indptr[rows:], reads.indptr[rows]
     indices = np.append(reads.indices[:size], program.matrix.indices[added[0] :])
     starts = np.append(reads.indptr[:rows], added - added[0] + size)
     pattern = sparse.csr_matrix((np.ones(len(indices)), indices, starts), program.matrix.shape)
     program = program._replace(is_integer=is_integer)
-    return Plant(program, cells_of_columns(pattern, cells), places, controls, switching)
+    return Plant(program, cells_of_columns(pattern, cells), control_columns, controls, switching)
 
 
 class Part(NamedTuple):
@@ -69,7 +72,7 @@ def split(plant: Plant, of_column: Ints, of_row: Ints) -> Iterator[Part]:
     program, count = plant.program, of_column.max() + 1
     widths = [control.levels.shape[1] for control in plant.controls]
     firsts = np.cumsum([0, *widths])
-    of_place = of_column[plant.places[0]]
+    of_place = of_column[plant.control_columns[0]]
     groups = (
         grouped(parts, count) for parts in (of_column, of_row, of_place[firsts[:-1]], of_place)
     )
@@ -89,8 +92,10 @@ def split(plant: Plant, of_column: Ints, of_row: Ints) -> Iterator[Part]:
             scales=program.scales and (program.scales[0][rows], program.scales[1][columns]),
         )
         controls = [plant.controls[m] for m in members], [plant.switching[m] for m in members]
-        places = position[plant.places[:, components]]
-        yield Part(Plant(part, plant.cell_of[columns], places, *controls), columns, rows, members)
+        control_columns = position[plant.control_columns[:, components]]
+        yield Part(
+            Plant(part, plant.cell_of[columns], control_columns, *controls), columns, rows, members
+        )
 
 
 def grouped(part_of: Ints, count: int) -> list[Ints]:

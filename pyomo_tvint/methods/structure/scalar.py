@@ -27,7 +27,7 @@ class Scalar(NamedTuple):
 
 def scalar_of(plant: Plant) -> Scalar | None:
     """The column that stretches its rows the most in time, if one of them by half the horizon."""
-    program, cells = plant.program, len(plant.places)
+    program, cells = plant.program, len(plant.control_columns)
     (rows, columns), matrix = program.matrix.shape, program.matrix
     row, column = np.repeat(np.arange(rows), np.diff(matrix.indptr)), matrix.indices
     is_free = (program.lower < program.upper)[column]
@@ -38,7 +38,7 @@ def scalar_of(plant: Plant) -> Scalar | None:
     readings = np.unique((column * np.int64(cells) + last[row])[program.is_integer[column]])
     is_everywhere = 4 * np.bincount(readings // cells, minlength=columns) >= 3 * cells
     is_candidate = (2 * life >= cells - 1) & (~program.is_integer | is_everywhere)
-    is_candidate[plant.places] = False
+    is_candidate[plant.control_columns] = False
     score = np.where(is_candidate, total, 0)
     if not score.any():
         return None
@@ -94,8 +94,8 @@ def in_terms_of(plant: Plant, scalar: int) -> Plant | None:
     program, matrix = plant.program, plant.program.matrix
     rows, columns = matrix.shape
     (ties,) = ((np.diff(matrix.indptr) == 2) & (program.row_lower == program.row_upper)).nonzero()
-    places = matrix.indptr[ties, None] + [0, 1]
-    ends, entries = matrix.indices[places], matrix.data[places]
+    pairs = matrix.indptr[ties, None] + [0, 1]
+    ends, entries = matrix.indices[pairs], matrix.data[pairs]
     is_usable = ((~program.is_integer[ends] | (ends == scalar)) & (entries != 0)).all(axis=1)
     ties, ends, entries = ties[is_usable], ends[is_usable], entries[is_usable]
     links = sparse.csr_matrix((np.ones(len(ties)), ends.T), (columns, columns))

@@ -37,7 +37,9 @@ def _side_rows(plant: Plant) -> Bools:
     is_tied = is_equality[row]
     earliest, latest = spans_of(column[is_tied], last[row[is_tied]], columns)
     is_level = earliest < latest  # the last level has one balance only, as a flow has
-    is_last = is_tied & (first < last)[row] & (plant.cell_of[column] == len(plant.places) - 1)
+    is_last = (
+        is_tied & (first < last)[row] & (plant.cell_of[column] == len(plant.control_columns) - 1)
+    )
     is_level[column[is_last]] = True
     is_balanced = np.bincount(column[is_tied], minlength=columns) > 0
     levels, balanced = (np.bincount(row, kind[column], rows) for kind in (is_level, is_balanced))

@@ -66,18 +66,18 @@ class Stages(NamedTuple):
 def stages_of(
     program: LinearProgram,
     cell_of: Ints,
-    places: Ints,
+    control_columns: Ints,
     is_repriced: Bools,
     is_open: Bools,
     stores_sums: bool = True,
 ) -> Stages:
-    """Of a presolved program, whose controls have the columns `places` by cell.
+    """Of a presolved program, whose controls have the columns `control_columns` by cell.
 
     The costs of the columns that are `is_repriced` may change later, and so may the upper limits of
     the rows that are `is_open`, each of which must lie in one cell. If it `stores_sums`, a long sum
     of integers is the store where nothing else is.
     """
-    cells, (rows, columns) = len(places), program.matrix.shape
+    cells, (rows, columns) = len(control_columns), program.matrix.shape
     row = np.repeat(np.arange(rows), np.diff(program.matrix.indptr))
     is_live = (np.isfinite(program.row_lower) | np.isfinite(program.row_upper) | is_open)[row]
     row, column, value = row[is_live], program.matrix.indices[is_live], program.matrix.data[is_live]
@@ -102,7 +102,7 @@ def stages_of(
     stores = np.concatenate([last[readers], keepers, each + 1])
     column = np.append(column[is_kept], columns + stores)
     value = np.concatenate([value[is_kept], weight[readers], kept[keepers], -np.ones(cells)])
-    whole = LinearProgram(
+    full_milp = LinearProgram(
         cost=np.append(np.where(is_repriced, -np.inf, program.cost), np.zeros(cells + 1)),
         offset=0.0,
         lower=np.concatenate([program.lower, [0.0], np.full(cells, -np.inf)]),
@@ -113,7 +113,9 @@ def stages_of(
         row_upper=np.append(program.row_upper, np.zeros(cells)),
     )
     column_cell = np.concatenate([cell_of, [-1], each])
-    return _numbered(whole, (row, column, value), column_cell, np.append(last, each), places)
+    return _numbered(
+        full_milp, (row, column, value), column_cell, np.append(last, each), control_columns
+    )
 
 
 def spans_of(line: Ints, cell: Ints, lines: int) -> tuple[Ints, Ints]:
@@ -125,30 +127,32 @@ def spans_of(line: Ints, cell: Ints, lines: int) -> tuple[Ints, Ints]:
 
 
 def _numbered(
-    whole: LinearProgram,
+    full_milp: LinearProgram,
     entries: tuple[Ints, Ints, Floats],
     column_cell: Ints,
     row_cell: Ints,
-    places: Ints,
+    control_columns: Ints,
 ) -> Stages:
     """Put the columns and the rows in order, scale the rows, and bound the store."""
-    (row, column, value), cells = entries, len(places)
-    rows, columns, is_real = len(row_cell), len(column_cell), ~whole.is_integer[column]
+    (row, column, value), cells = entries, len(control_columns)
+    rows, columns, is_real = len(row_cell), len(column_cell), ~full_milp.is_integer[column]
     largest, smallest = np.zeros(rows), np.full(rows, np.inf)
     np.maximum.at(largest, row[is_real], np.abs(value[is_real]))
     np.minimum.at(smallest, row, np.abs(value))
     is_mixed = largest > 0
     factor = 1 / np.where(is_mixed, largest, smallest)
 
-    holds_up = np.isfinite(np.where(value > 0, whole.row_lower[row], whole.row_upper[row]))
-    is_follower = whole.cost >= 0
+    holds_up = np.isfinite(np.where(value > 0, full_milp.row_lower[row], full_milp.row_upper[row]))
+    is_follower = full_milp.cost >= 0
     is_follower[column[holds_up & (is_mixed[row] | (row_cell[row] > column_cell[column]))]] = False
-    kind = np.where(whole.is_integer, np.where(is_follower, _FOLLOWER, _INTEGER), _CONTINUOUS)
-    kind[places], kind[columns - cells - 1 :] = _CONTROL, _STORE
+    kind = np.where(full_milp.is_integer, np.where(is_follower, _FOLLOWER, _INTEGER), _CONTINUOUS)
+    kind[control_columns], kind[columns - cells - 1 :] = _CONTROL, _STORE
     # Integers with few values go first: a status often settles a counter, which need not be tried.
-    place = np.where(kind == _INTEGER, whole.upper - whole.lower, 0.0)
-    place[places] = np.arange(places.shape[1])
-    taken = np.flatnonzero((whole.lower < whole.upper) | (kind == _CONTROL) | (kind == _STORE))
+    place = np.where(kind == _INTEGER, full_milp.upper - full_milp.lower, 0.0)
+    place[control_columns] = np.arange(control_columns.shape[1])
+    taken = np.flatnonzero(
+        (full_milp.lower < full_milp.upper) | (kind == _CONTROL) | (kind == _STORE)
+    )
     keys = (column_cell * (_STORE + 1) + kind)[taken]
     order = np.lexsort((place[taken], keys))
     taken, keys = taken[order], keys[order]
@@ -165,12 +169,12 @@ def _numbered(
     positions = new_row[row], new_column[column]
     matrix = sparse.csr_matrix((value * factor[row], positions), (len(lines), len(taken)))
     by_row, by_column = Entries.of(matrix), Entries.of(matrix.tocsc())
-    program = whole._replace(
-        lower=whole.lower[taken],
-        upper=whole.upper[taken],
-        is_integer=whole.is_integer[taken],
-        row_lower=whole.row_lower[lines] * factor[lines],
-        row_upper=whole.row_upper[lines] * factor[lines],
+    program = full_milp._replace(
+        lower=full_milp.lower[taken],
+        upper=full_milp.upper[taken],
+        is_integer=full_milp.is_integer[taken],
+        row_lower=full_milp.row_lower[lines] * factor[lines],
+        row_upper=full_milp.row_upper[lines] * factor[lines],
     )
     bounds = propagated(program, by_row, by_column)
     if bounds is None:

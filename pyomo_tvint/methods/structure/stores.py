@@ -93,13 +93,13 @@ def part_of(
     if shares is not None:
         pairs = zip(switching, shares[members], strict=True)
         switching = [replace(rules, jump=share * rules.jump) for rules, share in pairs]
-    places = position[plant.places[:, position[plant.places[0]] >= 0]]
+    control_columns = position[plant.control_columns[:, position[plant.control_columns[0]] >= 0]]
     program = plant.program.restricted(columns, rows, primal)
-    part = Plant(program, plant.cell_of[columns], places, controls, switching)
+    part = Plant(program, plant.cell_of[columns], control_columns, controls, switching)
     return Part(part, columns, rows, members)
 
 
 def first_columns(plant: Plant) -> Ints:
     """One column of each control."""
     widths = [control.levels.shape[1] for control in plant.controls]
-    return plant.places[0, np.cumsum([0, *widths])[:-1]]
+    return plant.control_columns[0, np.cumsum([0, *widths])[:-1]]

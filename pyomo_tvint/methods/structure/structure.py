@@ -43,7 +43,7 @@ class Structure:
         is_repriced: Bools | None = None,
         is_open: Bools | None = None,
     ) -> None:
-        cells, (rows, columns) = len(plant.places), plant.program.matrix.shape
+        cells, (rows, columns) = len(plant.control_columns), plant.program.matrix.shape
         most = min(_TRIALS + _TRIALS_PER_CELL * cells, _TRIALS_PER_BYTE * limits.memory)
         if math.prod(len(control.levels) for control in plant.controls) * cells > most:
             raise Unsuited("its controls have too many combinations of levels", is_final=True)
@@ -52,12 +52,12 @@ class Structure:
             raise Infeasible
         is_repriced = np.zeros(columns, bool) if is_repriced is None else is_repriced
         is_open = np.zeros(rows, bool) if is_open is None else is_open
-        self.stages = stages = stages_of(program, plant.cell_of, plant.places, is_repriced, is_open)
-        controls = Controls.of(plant.controls, plant.switching, cells)
-        self.graph, self.controls = (
-            graph_of(stages, controls, most, limits.check),
-            len(controls.sizes),
+        self.stages = stages = stages_of(
+            program, plant.cell_of, plant.control_columns, is_repriced, is_open
         )
+        controls = Controls.of(plant.controls, plant.switching, cells)
+        self.graph = graph_of(stages, controls, most, limits.check)
+        self.controls = len(controls.sizes)
         self.states = int(np.diff(self.graph.starts[:, NODES]).max())
 
         assert plant.program.scales is not None
@@ -67,10 +67,10 @@ class Structure:
         self.sizes = np.where(stages.origin < 0, 0.0, size[stages.origin])
         (own,) = np.append(is_open, False)[stages.row_origin].nonzero()
         origin = stages.row_origin[own]
-        self._open, self._places = own, (np.cumsum(is_open) - 1)[origin]
+        self._open, self._open_columns = own, (np.cumsum(is_open) - 1)[origin]
         self._held = (plant.program.matrix @ self.fixed)[origin]
         self._factors = stages.row_factor[own] * row_scale[origin]
-        self.fixed[plant.places] = 0.0
+        self.fixed[plant.control_columns] = 0.0
 
         stores = stages.starts[:, INTEGERS] - 1
         largest = max(-stages.lower[stores].min(), stages.upper[stores].max())
@@ -91,7 +91,7 @@ class Structure:
     def limited(self, limits: Floats) -> Stages:
         """The stages with these upper limits on the open rows."""
         row_upper = self.stages.row_upper.copy()
-        row_upper[self._open] = (limits[self._places] - self._held) * self._factors
+        row_upper[self._open] = (limits[self._open_columns] - self._held) * self._factors
         return self.stages._replace(row_upper=row_upper)
 
 

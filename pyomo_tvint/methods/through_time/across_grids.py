@@ -32,7 +32,7 @@ def joint_schedules(
     """A schedule for each grid, guided by the joint relaxation; None if there can be no beam."""
     finest = max(problems, key=lambda problem: problem.grid.cells)
     sizes = [len(control.levels) for problem in problems for control in problem.controls]
-    if finest.model.is_elastic or math.prod(sizes) > MAX_COMBINATIONS:
+    if finest.model.has_decisions or math.prod(sizes) > MAX_COMBINATIONS:
         return None
     cells, causal, shares = finest.grid.cells, finest.causal, _shares(finest.grid)
     modes: Ints = np.array(list(itertools.product(*map(range, sizes))))
@@ -53,7 +53,11 @@ def joint_schedules(
         firsts.append((is_first, own_modes))
         may_switch += [is_first] * len(members)
         # In its other cells a control only repeats what the finest grid's first one sets.
-        places.append(np.where(is_first[:, None], problem.places[own_cell], finest.places[:, :1]))
+        places.append(
+            np.where(
+                is_first[:, None], problem.control_columns[own_cell], finest.control_columns[:, :1]
+            )
+        )
         levels.append(problem.values(own_modes))
     repeated = levels[problems.index(finest)][:, :1]
     by_cell = [

@@ -78,10 +78,12 @@ class Cycles(Method):
         if self._start is not None:
             primal[unknowns] = self._start.primal[unknowns]
         if self._start is not None and run.random.random() < _OTHER_PERIOD:
-            whole, free = problem.whole, problem.causal.free
+            transcription, free = problem.transcription, problem.causal.free
             spans = free[np.isinf(problem.times.order[free])]
-            spans = spans[np.isfinite(whole.upper - whole.lower)[spans]]
-            primal[spans] = run.random.uniform(whole.lower[spans], whole.upper[spans])
+            spans = spans[np.isfinite(transcription.upper - transcription.lower)[spans]]
+            primal[spans] = run.random.uniform(
+                transcription.lower[spans], transcription.upper[spans]
+            )
         proximal, price = np.exp(run.random.uniform(*np.log([_PROXIMAL_WEIGHTS, _PRICES]).T))
         prices = price * np.abs(reference.dual[problem.causal.origins])
         slacks = self._slacks._replace(
@@ -91,14 +93,14 @@ class Cycles(Method):
         if setting is None:
             raise Declined("the model has no small state, or no stages in time")
         width = int(np.clip(_WORK / len(run.groups) / setting.label_work, 1, widest(run, group)))
-        weight = proximal * abs(problem.whole.rows_at(reference.primal)[-1])
-        course = with_proximal_term(setting.course, problem.whole.families, weight)
+        weight = proximal * abs(problem.transcription.rows_at(reference.primal)[-1])
+        course = with_proximal_term(setting.course, problem.transcription.families, weight)
         cost, violation, priced, path = run_beam(course, setting.implicit, width, 0.6, run.check)
         run.charge(width * setting.label_work)
         order = np.lexsort((cost + priced, violation))
         ranks = np.unique(np.geomspace(1, len(order) / 2 + 1, _SHOTS).astype(int) - 1)
         schedules = [group.with_path(setting.schedule, path(k)) for k in order[ranks[: len(order)]]]
-        primal[slacks.columns] = problem.whole.lower[slacks.columns]
+        primal[slacks.columns] = problem.transcription.lower[slacks.columns]
         return shooting.shots(schedules, primal)
 
     def _judge(self, shot: Shot) -> None:

@@ -203,7 +203,7 @@ def _variations(tactic: Tactic, random: np.random.Generator) -> list[Tactic]:
 
 
 def _around(run: Run, iterate: Iterate) -> Reference:
-    whole = run.equations.whole
+    transcription = run.equations.transcription
     primal = (
         run.board.reference.primal
         if run.board.reference and iterate.objective == np.inf
@@ -211,7 +211,9 @@ def _around(run: Run, iterate: Iterate) -> Reference:
     )
     return Reference(
         primal,
-        np.zeros(len(whole.row_lower) + len(primal)) if iterate.dual is None else iterate.dual,
+        np.zeros(len(transcription.row_lower) + len(primal))
+        if iterate.dual is None
+        else iterate.dual,
     )
 
 
@@ -228,7 +230,7 @@ def _next_reference(run: Run, reference: Reference, found: list[Iterate], misses
     primal = problem.primal(centre).copy()
     if run.board.relaxed is None:
         return Reference(primal, reference.dual if best.dual is None else best.dual)
-    primal[problem.places] = reference.primal[problem.places]
+    primal[problem.control_columns] = reference.primal[problem.control_columns]
     return Reference(primal, reference.dual)
 
 
@@ -268,7 +270,9 @@ def _beams(
     problem, gap, plain = run.equations, _likely_gap(run), setting.plain_costates
 
     def propose(tactic: Tactic) -> tuple[list[Ints], float]:
-        course = with_proximal_term(setting.course, problem.whole.families, tactic.proximal * gap)
+        course = with_proximal_term(
+            setting.course, problem.transcription.families, tactic.proximal * gap
+        )
         course = course._replace(costates=plain + tactic.costate_scale * (course.costates - plain))
         if not tactic.guided:
             course = course._replace(costates=0 * plain, importance=np.ones(len(plain)))

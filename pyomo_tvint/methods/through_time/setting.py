@@ -39,20 +39,22 @@ def setting_of(run: Run, group: Group, slacks: Slacks, reference: Reference) -> 
     problem, best, members = run.equations, run.best, group.members
     causal, primal = problem.causal, reference.primal.copy()
     columns = np.concatenate([problem.columns[member] for member in members])
-    schedule = best.schedule if best.objective < np.inf else problem.nearest(primal[problem.places])
-    others = np.delete(problem.places, columns, axis=1)
+    schedule = (
+        best.schedule
+        if best.objective < np.inf
+        else problem.nearest(primal[problem.control_columns])
+    )
+    others = np.delete(problem.control_columns, columns, axis=1)
     primal[others] = np.delete(problem.values(schedule), columns, axis=1)
-    primal[slacks.columns] = problem.whole.lower[slacks.columns]
+    primal[slacks.columns] = problem.transcription.lower[slacks.columns]
 
     modes = problem.values(group.modes, members)
     is_barred = ~problem.within_bounds(members, group.modes)
     if causal.has_cell_constraints:
         is_barred |= causal.cell_violation(problem.values(schedule), columns, modes) > 0
-    places, levels, table = (
-        problem.places[:, columns],
-        modes[None],
-        np.where(is_barred, np.inf, 0.0),
-    )
+    places = problem.control_columns[:, columns]
+    levels = modes[None]
+    table = np.where(is_barred, np.inf, 0.0)
 
     workspace = causal.workspace_at(primal)
     scale = run.scale if causal is problem.model else np.ones(len(slacks.prices))

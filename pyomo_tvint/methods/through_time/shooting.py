@@ -39,17 +39,19 @@ class Shooting:
         self._prices = np.where(np.isinf(prices), 0.0, prices)
         constraints = problem.causal.constraints
         self._targets = constraints.slot[is_target & (constraints.sign > 0)]
-        self._sizes, self.work = problem.whole.sizes[unknowns], 0.0
+        self._sizes, self.work = problem.transcription.sizes[unknowns], 0.0
 
     @classmethod
     def of(cls, problem: EquationProblem, slacks: Slacks) -> "Shooting | None":
         """None unless the first state of a cycle is a decision, and the cells have none."""
-        whole, causal = problem.whole, problem.causal
-        if whole.is_linear or not problem.model.is_elastic or slacks.leaves_decisions:
+        transcription, causal = problem.transcription, problem.causal
+        if transcription.is_linear or not problem.model.has_decisions or slacks.leaves_decisions:
             return None
         free, times = np.setdiff1d(causal.free, slacks.columns), problem.times
         unknowns = free[times.is_carried[free] & (times.order[free] <= times.starts[0])]
-        is_equality = np.append(np.isfinite(whole.row_lower), np.zeros(len(whole.lower), bool))
+        is_equality = np.append(
+            np.isfinite(transcription.row_lower), np.zeros(len(transcription.lower), bool)
+        )
         is_target = is_equality[causal.origins]
         return (
             cls(problem, unknowns, is_target, slacks.prices)
@@ -62,7 +64,7 @@ class Shooting:
         problem, shots, inverse = self._problem, [], None
         for schedule in schedules:
             point, before = primal.copy(), np.inf
-            point[problem.places] = problem.values(schedule)
+            point[problem.control_columns] = problem.values(schedule)
             for _ in range(_ITERATIONS):
                 values = self._simulated(point)
                 if not np.isfinite(values[self._targets]).all():
@@ -80,10 +82,8 @@ class Shooting:
 
     def _shot(self, schedule: Ints, values: Floats) -> Shot:
         problem, causal = self._problem, self._problem.causal
-        excess, primal = (
-            causal.constraints.excess(values).clip(0),
-            values[1 : len(problem.whole.lower) + 1],
-        )
+        excess = causal.constraints.excess(values).clip(0)
+        primal = values[1 : len(problem.transcription.lower) + 1]
         objective = values[causal.objective] + problem.switching_cost(schedule[None])[0]
         return Shot(
             schedule, primal, objective + self._prices @ excess, excess[self._is_hard].sum()

@@ -21,24 +21,22 @@ class Slacks(NamedTuple):
 
 def slacks_of(problem: EquationProblem, among: Bools | None = None) -> Slacks:
     """Only the decisions `among` the columns count."""
-    causal, whole = problem.causal, problem.whole
+    causal, transcription = problem.causal, problem.transcription
     prices = np.full(len(causal.origins), np.inf)
-    if not problem.model.is_elastic:
+    if not problem.model.has_decisions:
         return Slacks(causal.free[:0], prices)
-    jacobian, rows = whole.jacobian(whole.guess), len(whole.row_lower)
-    slopes, entries = (
-        jacobian[-1].toarray().ravel()[causal.free],
-        jacobian[:-1].tocsc()[:, causal.free].tocoo(),
-    )
-    relieves = np.isinf(whole.row_lower[entries.row]) & (entries.data < 0)
+    jacobian, rows = transcription.jacobian(transcription.guess), len(transcription.row_lower)
+    slopes = jacobian[-1].toarray().ravel()[causal.free]
+    entries = jacobian[:-1].tocsc()[:, causal.free].tocoo()
+    relieves = np.isinf(transcription.row_lower[entries.row]) & (entries.data < 0)
     counted = np.ones(len(slopes), bool) if among is None else among[causal.free]
     counts = np.bincount(entries.col, minlength=len(slopes))
     is_slack = (
         (slopes > 0) & (counts <= 2) & (np.bincount(entries.col, relieves, len(slopes)) == counts)
     )
-    is_slack &= np.isfinite(whole.lower[causal.free]) & counted
+    is_slack &= np.isfinite(transcription.lower[causal.free]) & counted
     others = np.count_nonzero(~is_slack & counted)
-    leaves_decisions = whole.has_discrete_decisions or others > problem.grid.cells / 2
-    by_row, own = np.full(rows + len(whole.lower), np.inf), is_slack[entries.col]
+    leaves_decisions = transcription.has_discrete_decisions or others > problem.grid.cells / 2
+    by_row, own = np.full(rows + len(transcription.lower), np.inf), is_slack[entries.col]
     np.minimum.at(by_row, entries.row[own], -slopes[entries.col[own]] / entries.data[own])
     return Slacks(causal.free[is_slack], by_row[causal.origins], bool(leaves_decisions))

@@ -72,7 +72,7 @@ def estimate_multiplier(
 @inner
 def _scale(cost: Floats, usage: Ints, jump: Floats) -> float:
     """About the most that one unit of the budget can gain."""
-    steepest = dearest = 0.0
+    steepest = costliest = 0.0
     for cell in range(0, len(cost), len(cost) // _SAMPLE + 1):
         for mode in range(1, len(jump)):
             slope = abs(cost[cell, mode] - cost[cell, mode - 1])
@@ -80,8 +80,8 @@ def _scale(cost: Floats, usage: Ints, jump: Floats) -> float:
             steepest = slope if steepest < slope < np.inf else steepest
     for mode in range(1, len(jump)):
         there_and_back = jump[mode - 1, mode] + jump[mode, mode - 1]
-        dearest = there_and_back if dearest < there_and_back < np.inf else dearest
-    return steepest + dearest if steepest + dearest > 0 else 1.0
+        costliest = there_and_back if costliest < there_and_back < np.inf else costliest
+    return steepest + costliest if steepest + costliest > 0 else 1.0
 
 
 @inner
