@@ -145,7 +145,7 @@ def test_a_child_that_dies(tmp_path):
 
 
 def test_a_pool_that_is_shut_down_or_busy(monkeypatch, caplog):
-    monkeypatch.setattr(working, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(working, "_DESERTED_SECONDS", 0.1)
     with ThreadPoolExecutor(1) as pool:
         pool.submit((free := threading.Event()).wait)
         with Workers(square, Clock(), pool) as workers:
@@ -158,14 +158,14 @@ def test_a_pool_that_is_shut_down_or_busy(monkeypatch, caplog):
 
 def test_dask_workers_that_come_late_and_go(cluster, tmp_path, monkeypatch, caplog):
     cluster, client = cluster
-    monkeypatch.setattr(working, "_PATIENCE_SECONDS", 60)
+    monkeypatch.setattr(working, "_DESERTED_SECONDS", 60)
     threading.Timer(0.1, cluster.scale, [2]).start()
     with Workers(meeting(tmp_path, 2), Clock(), client) as workers:
         assert len(workers.map("ab")) == 2  # so both ran at once
         assert "no worker" not in caplog.text
         cluster.scale(0)
         wait_until(lambda: not client.nthreads())
-        monkeypatch.setattr(working, "_PATIENCE_SECONDS", 0.1)
+        monkeypatch.setattr(working, "_DESERTED_SECONDS", 0.1)
         assert len(workers.map("cde")) == 3
         assert "no worker" in caplog.text
         client.close()
