@@ -63,6 +63,9 @@ class TableRow:
     def parent_component(self) -> Any:
         return self._block.parent_component()
 
+    def parent_block(self) -> Any:
+        return self._block
+
     def index(self) -> Any:
         return self._block.index()
 
@@ -174,6 +177,12 @@ def as_declared(variables: list[Any], found: Survey) -> list[Any]:
         for member in port.members:
             declared.pop(id(member), None)
     return list(declared.values())
+
+
+def owner_of(component: Any) -> Any:
+    """The Piecewise that has written a row, an ordered set or a variable; or else that itself."""
+    block = component.parent_block()
+    return block if isinstance(block, PiecewiseData) else component
 
 
 def is_users(component: Any, found: Survey) -> bool:

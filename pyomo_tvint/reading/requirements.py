@@ -1,6 +1,7 @@
 """All that a model asks for, as members that can be dropped one by one, and their names.
 
-A member is a row, a bound, a fixed value, an ordered set, or one keyword of one control.
+A member is a row, a bound, a fixed value, an ordered set, one entry of a Piecewise with all that
+it has written, or one keyword of one control.
 """
 
 import enum
@@ -14,7 +15,7 @@ from scipy import sparse
 from ..continuous.linear_program import LinearProgram, with_ordered_sets
 from ..continuous.transcription import Transcription
 from ..methods.infeasibility.closest import Miss
-from ..methods.infeasibility.conflict import GIVEN, Requirements
+from ..methods.infeasibility.subsystem import GIVEN, Requirements
 from ..methods.structure.stages import spans_of
 from ..modelling.signals import with_clock
 from ..problem.control import Control
@@ -23,7 +24,7 @@ from ..problem.lowering import lowered
 from ..runtime.compiled import Bools, Floats, Ints
 from ..subproblem.milp.formulation import formulate
 from .equations import Equations
-from .piecewise import is_users
+from .piecewise import TableRow, is_users, owner_of
 from .ports import control_of
 
 # Each keyword, with the field of a `Control` that holds it and that field's value without it.
@@ -41,7 +42,7 @@ class Kind(enum.Enum):
 
 
 class Member(NamedTuple):
-    """`subject` is a constraint, a variable, or the block that has the rule `keyword`."""
+    """`subject` is a constraint, a Piecewise, a variable, or the block with the `keyword`."""
 
     kind: Kind
     subject: Any
@@ -75,7 +76,8 @@ def of_the_user(equations: Equations) -> tuple[Bools, Bools]:
     """Which rows and which columns are the user's, and do not stand in for a table."""
     survey, layout = equations.survey, equations.layout
     rows = [is_users(row.constraint, survey) for row in equations.rows]
-    columns = [True] * (layout.controls.stop - 1) + [is_users(v, survey) for v in layout.variables]
+    columns = [True] * (layout.controls.stop - 1)
+    columns += [is_users(v, survey) and owner_of(v) is v for v in layout.variables]
     return np.array(rows, bool), np.array(columns, bool)
 
 
@@ -103,7 +105,11 @@ class Statement:
         )
         program = program._replace(scales=program.scales_with(transcription.controls))
         are_rows, are_columns = of_the_user(equations)
-        self._of_row: list[Ints] = [np.where(are_rows, np.arange(rows), GIVEN)]
+        are_rows |= np.array([isinstance(row.constraint, TableRow) for row in equations.rows], bool)
+        self._owners = [owner_of(row.constraint) for row in equations.rows]
+        self._first_rows: dict[int, int] = {}
+        firsts = [self._first_rows.setdefault(id(o), row) for row, o in enumerate(self._owners)]
+        self._of_row: list[Ints] = [np.where(are_rows, np.array(firsts, np.int64), GIVEN)]
         numbers = rows + np.arange(2 * columns).reshape(2, -1)
         self._of_bounds: list[Ints] = [np.where(are_columns, numbers, GIVEN)]
         self._domains = [_domains([None] * transcription.controls + equations.layout.variables)]
@@ -136,7 +142,7 @@ class Statement:
         if number >= self._first_further:
             return self._further[number - self._first_further]
         if number < rows:
-            return Member(Kind.ROW, self._equations.component(number))
+            return Member(Kind.ROW, self._owners[number])
         side, column = divmod(number - rows, columns)
         variable = self._equations.layout.variables[column - self._transcription.controls]
         return Member(Kind.UPPER if side else Kind.LOWER, variable)
@@ -150,10 +156,7 @@ class Statement:
         return self._first_further + len(self._further) - len(members) + np.arange(len(members))
 
     def _families(self) -> Ints:
-        rows = zip(self._equations.rows, self._of_row[0].tolist(), strict=True)
-        keys: list[Any] = [
-            GIVEN if n == GIVEN else id(r.constraint.parent_component()) for r, n in rows
-        ]
+        keys: list[Any] = [id(owner.parent_component()) for owner in self._owners]
         keys += [
             (side, family) for side in range(2) for family in self._transcription.families.tolist()
         ]
@@ -178,6 +181,8 @@ class Statement:
         sets = self._equations.survey.ordered_sets
         choices = [max(1, len(members) - kind + 1) for _, kind, members in sets]
         numbers = self._add(*(Member(Kind.ORDERED_SET, ordered) for ordered, _, _ in sets))
+        for place, (ordered, _, _) in enumerate(sets):
+            numbers[place] = self._first_rows.get(id(owner_of(ordered)), numbers[place])
         last_columns = np.maximum.reduceat(program.matrix.indices, program.matrix.indptr[rows:-1])
         self._of_row.append(numbers.repeat(choices)[last_columns - columns])
         cells = np.append(self._cell_of[0], 0)

@@ -47,6 +47,7 @@ class Found(NamedTuple):
 
     outcome: Outcome
     is_final: bool
+    plant: Plant
     multipliers: Multipliers | None = None
 
 
@@ -76,7 +77,7 @@ def by_recursion(
     status = Status.CONVERGED if result.stop is None else result.stop.status
     outcome = Outcome(None, status, bound=result.bound if result.bound > -np.inf else None)
     if primal is None or result.schedule is None:
-        return Found(outcome, False)
+        return Found(outcome, False, plant)
 
     smooth, schedule = plant.program.value(primal), result.schedule
     switching = sum(
@@ -107,7 +108,7 @@ def by_recursion(
     is_final = (
         result.stop is not None or relative_gap(outcome.iterate.objective, result.bound) <= wanted
     )
-    return Found(outcome, is_final, Multipliers(plant.program, primal))
+    return Found(outcome, is_final, plant, Multipliers(plant.program, primal))
 
 
 def describe_refusal(transcription: Transcription, refusal: Unsuited) -> str:
@@ -132,17 +133,22 @@ def _require_wanted(instance: Instance, settings: Settings) -> None:
         raise Unsuited("the controls have different time grids")
 
 
-def _solve(instance: Instance, settings: Settings, clock: Clock) -> tuple[Plant, Result]:
-    (timeline,), transcription = instance.timelines, instance.transcription
+def full_plant(instance: Instance, known_cells: Ints | None = None) -> Plant:
+    """Of a linear model whose controls share one grid."""
+    (timeline,) = instance.timelines
     controls = [instance.controls[port] for port in timeline.ports]
     grid = Grid.from_edges(timeline.edges)
-    given = timeline.slots - 1, controls, [control.switching(grid) for control in controls]
-    first = plant_of(transcription, *given)
+    switching = [control.switching(grid) for control in controls]
+    return plant_of(instance.transcription, timeline.slots - 1, controls, switching, known_cells)
+
+
+def _solve(instance: Instance, settings: Settings, clock: Clock) -> tuple[Plant, Result]:
+    first = full_plant(instance)
 
     def plants() -> Iterator[Plant]:
         """The rows tell the cells, unless some cell has no way to its controls."""
         yield first
-        other = plant_of(transcription, *given, _cells_by_index(instance))
+        other = full_plant(instance, _cells_by_index(instance))
         if not np.array_equal(other.cell_of, first.cell_of):
             yield other
 

@@ -11,12 +11,14 @@ import numpy as np
 from ..continuous.highs import Effort, Highs
 from ..continuous.linear_program import LinearProgram
 from ..continuous.multipliers import with_integers_of
-from ..continuous.transcription import TerminationStatus, Transcription
+from ..continuous.transcription import Optimum, TerminationStatus, Transcription
 from ..methods.bellman.exact import solve_exactly
 from ..methods.infeasibility.closest import Aim, Answer, Closest, Miss
 from ..methods.infeasibility.conflict import find_conflict
+from ..methods.infeasibility.dive import dive
 from ..methods.mixed_integer import MixedInteger
-from ..methods.settings import Settings, relative_gap
+from ..methods.settings import BUDGET, Settings, relative_gap
+from ..methods.structure.divisibility import has_unattainable_row
 from ..methods.structure.plant import Plant, plant_of
 from ..methods.structure.stages import Unsuited
 from ..methods.structure.time import NO_CELL, cells_of_columns
@@ -26,20 +28,19 @@ from ..reading.answer import Violation, check_surplus
 from ..reading.diagnosis import Neutral
 from ..reading.instance import Instance
 from ..reading.linear_model import LinearModel
+from ..reading.piecewise import owner_of
 from ..reading.requirements import Kind, Member, Statement, of_the_user
 from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
 from ..runtime.status import Stop
 from ..subproblem import Limits, Switching
 from ..tape import opcodes as op
+from .exactly import full_plant
 from .wording import describe_conflict, describe_doubts, describe_failure
 
-# For each unit of effort: HiGHS's work on plans, and on the conflict.
-_PLAN_WORK, _CONFLICT_WORK = 1e10, 5e9
-_SMALL = 20_000  # entries of a program whose first failure is worth HiGHS's work
-_CLOSE = 1e-4  # a miss is proved to three digits
-_MOST_EFFORT = 1e6  # in place of an infinite one
-_REFUSALS = 2  # by the recursion, after which it is not asked again
+_WORK_PER_ENTRY = 1e5  # of the model's matrix; for plans, to find a conflict, and to reduce it
+_SMALL = 20_000  # entries; a smaller model gets the work of this size, and HiGHS is quick on it
+_CLOSE = 1e-3  # a miss is proved to three digits
 
 
 class Plan(NamedTuple):
@@ -73,36 +74,44 @@ class Explanation(NamedTuple):
 
 
 class Inquiry:
-    """`start` has the schedules that a search has left, from which HiGHS may begin."""
+    """The recursion is asked only if it has taken the model, and then it gives its `plant`.
+
+    `start` has the schedules that a search has left, from which HiGHS may begin.
+    """
 
     def __init__(
         self,
         model: Instance | LinearModel,
         settings: Settings,
         clock: Clock,
-        has_stages: bool = True,
+        plant: Plant | None,
         start: list[Ints] | None = None,
     ) -> None:
         self.model, self._transcription, self._start = model, model.transcription, start
-        self._settings, self._clock = settings, clock
-        self._effort = min(settings.effort, _MOST_EFFORT)
-        self._refusals = 0 if has_stages else _REFUSALS
-        self._work = _PLAN_WORK * self._effort
+        self._settings, self._clock, self._staged = settings, clock, plant
+        entries = self._transcription.pattern.nnz
+        self._is_large = entries > _SMALL
+        # An unattainable row has ended the recursion before it could tell whether the model suits.
+        is_suited = plant and (self._is_large or not has_unattainable_row(plant.program))
+        self._aims_of_recursion = set(Aim) if is_suited else set()
+        self._work = settings.effort * min(_WORK_PER_ENTRY * max(entries, _SMALL), BUDGET)
+        self._work_for_plans, self._may_branch = 2 * self._work, True
 
     @cached_property
     def _failure(self) -> int | None:
-        """It takes a dozen solves, so a large model needs the recursion for it."""
-        try:
-            return self._closest.first_failure() if self._transcription.is_linear else None
-        except Stop:
-            return None
+        """It takes a dozen solves, for which only the recursion is quick enough."""
+        with suppress(Stop):
+            return self._closest.first_failure() if self._aims_of_recursion else None
+        return None
 
-    def plan(self) -> Plan | None:
+    def plan(self, may_branch: bool = True) -> Plan | None:
+        """Where a search can follow, its plan is better than that of a short branch and bound."""
+        self._may_branch = may_branch
         if self._failure == -1:
             return None
         try:
             _, primal, schedules = self._closest.plan(self._failure or 0)
-        except Stop:
+        except (Stop, Unsuited):
             return None
         if primal is None:
             return None
@@ -134,12 +143,16 @@ class Inquiry:
         failure, cell, misses = self._failure, self._failure, list[Miss]()
         if failure is None and self._transcription.is_linear and slots is not None:
             cell = self._closest.first_miss(self._primal(slots))
-        if failure is not None and failure >= 0 and self._labels:
-            with suppress(Stop):
-                misses = self._closest.least_misses(failure)
         statement = Statement(self.model.equations, self._linear_rows(), self._cell_of)
-        limits = _CONFLICT_WORK * self._effort, self._clock
+        limits = self._work, self._clock
         found = find_conflict(statement.requirements, cell or 0, failure is not None, *limits)
+        if found is not None and len(found.members) == 1:
+            failure = None  # there is no more to say
+        elif found is not None and found.cell == cell and failure is None:
+            failure = cell  # the plan gets that far, and the conflict lets none get further
+        if failure is not None and failure >= 0 and self._labels:
+            with suppress(Stop, Unsuited):
+                misses = self._closest.least_misses(failure)
         sentences, members = [], list[Member]()
         if found is not None:
             members = [statement.member(number) for number in found.members.tolist()]
@@ -219,25 +232,15 @@ class Inquiry:
     def _plant(self) -> Plant:
         """With the controls only if they share one grid."""
         model, transcription = self.model, self._transcription
+        if self._staged is not None:
+            return self._staged
         if isinstance(model, Instance) and len(model.timelines) == 1:
-            (timeline,) = model.timelines
-            controls = [model.controls[p] for p in timeline.ports]
-            grid = Grid.from_edges(timeline.edges)
-            return plant_of(
-                transcription, timeline.slots - 1, controls, [c.switching(grid) for c in controls]
-            )
+            return full_plant(model)
         plant = plant_of(
             transcription, np.zeros((len(self._labels), 0), np.int64), [], [], self._known_cells
         )
         plant.program.is_integer[: transcription.controls] = True
         return plant
-
-    @cached_property
-    def _schedules(self) -> list[Ints]:
-        """The columns of each control or series of integers; none without one time grid."""
-        if isinstance(self.model, LinearModel):
-            return [*self.model.schedules()[0].values()] if self._labels else []
-        return self._plant.columns_by_control()
 
     @cached_property
     def _closest(self) -> Closest:
@@ -246,14 +249,10 @@ class Inquiry:
         controls = self.model.controls if isinstance(self.model, Instance) else []
         jumps = [each.switching_cost(np.array([0, len(each.levels) - 1, 0])) for each in controls]
         size = max([np.abs(program.cost * program.scales[1]).max(initial=0.0), *jumps]) or 1.0
-        return Closest(
-            program,
-            of_the_user(self.model.equations),
-            self._cell_of,
-            transcription.families,
-            size,
-            self._solve,
-        )
+        rows = [row.constraint for row in self.model.equations.rows]
+        is_curve = np.array([owner_of(row) is not row for row in rows], bool)
+        own, families = of_the_user(self.model.equations), transcription.families
+        return Closest(program, own, is_curve, self._cell_of, families, size, self._solve)
 
     def _solve(self, program: LinearProgram, cells: Ints, aim: Aim) -> Answer:
         """Beside the price of a miss both methods are coarse, so an LP settles the amounts."""
@@ -268,18 +267,15 @@ class Inquiry:
         return answer
 
     def _search(self, program: LinearProgram, cells: Ints, aim: Aim) -> Answer:
-        if self._schedules and self._settings.recursion and self._refusals < _REFUSALS:
+        if aim in self._aims_of_recursion:
             try:
                 return self._by_recursion(program, cells, aim)
             except Unsuited:
-                self._refusals += 1
-        if self._work <= 0 or (self._is_large and aim is not Aim.PLAN):
-            return Answer(False)
-        return self._by_highs(program, aim)
-
-    @property
-    def _is_large(self) -> bool:
-        return bool(self._plant.program.matrix.nnz > _SMALL)
+                self._aims_of_recursion.remove(aim)
+        is_wanted = aim is Aim.PLAN or (aim is Aim.LEAST_MISS and not self._is_large)
+        if is_wanted and self._work_for_plans > 0:
+            return self._by_highs(program, aim)
+        return Answer(False)
 
     def _by_recursion(self, program: LinearProgram, cells: Ints, aim: Aim) -> Answer:
         plant = self._plant._replace(program=program, cell_of=cells)
@@ -288,7 +284,10 @@ class Inquiry:
         limits = Limits(self._settings.memory_limit * 1e6, self._clock.check)
         # Any fixed gap on the price of a large miss would leave room for needless small ones.
         gap = None if aim is Aim.PLAN else 1.0
-        found = solve_exactly(iter([plant]), self._schedules, None, gap, limits, self._clock)
+        model, schedules = self.model, plant.columns_by_control()
+        if isinstance(model, LinearModel):
+            schedules = [*model.schedules()[0].values()]
+        found = solve_exactly(iter([plant]), schedules, None, gap, limits, self._clock)
         if found.primal is None or found.schedule is None:
             self._clock.check()
             return Answer(found.bound == math.inf)
@@ -296,18 +295,16 @@ class Inquiry:
         return Answer(is_least, found.primal, [found.schedule])
 
     def _by_highs(self, program: LinearProgram, aim: Aim) -> Answer:
-        mixed, start = None, None
-        if isinstance(self.model, Instance):
-            mixed = MixedInteger.of(program, self._problems)
+        model, mixed, start = self.model, None, None
+        if isinstance(model, Instance):
+            problems = [model.problem(index, model.start) for index in range(len(model.start))]
+            mixed = MixedInteger.of(program, problems)
             mixed.program.cost[len(program.cost) :] *= aim is Aim.PLAN
             if aim is Aim.PLAN and self._start is not None:
                 start = self._completed(mixed, self._start)
-                if start is not None and (self._work <= 0 or self._is_large):
+                if start is not None and self._is_large:
                     return Answer(False, start, self._start)
-        highs = Highs(program if mixed is None else mixed.program, self._clock)
-        highs.prefer_presolve()
-        found = highs.branch(Effort(_CLOSE, self._work / (2 if aim is Aim.PLAN else 4)), start)
-        self._work -= found.work
+        found = self._branch(program if mixed is None else mixed.program, start)
         if found.primal is None or found.termination is TerminationStatus.UNBOUNDED:
             self._clock.check()
             return Answer(found.termination is TerminationStatus.INFEASIBLE)
@@ -320,13 +317,22 @@ class Inquiry:
         held = program._replace(
             lower=np.fmax(program.lower, given), upper=np.fmin(program.upper, given)
         )
-        highs = Highs(
-            held if self._transcription.has_discrete_decisions else held.relaxed(), self._clock
-        )
-        highs.prefer_presolve()
-        found = highs.branch(Effort(_CLOSE, self._work / 4))
-        self._work -= found.work
+        found = self._branch(held if self._transcription.has_discrete_decisions else held.relaxed())
         return None if found.termination is TerminationStatus.UNBOUNDED else found.primal
+
+    def _branch(self, program: LinearProgram, start: Floats | None = None) -> Optimum:
+        """With half of the work that is left."""
+        effort = Effort(_CLOSE, self._work_for_plans / 2)
+        found = dive(program, effort, self._clock)
+        if found.termination is TerminationStatus.UNFINISHED:
+            if not self._may_branch:
+                raise Unsuited("a dive does not settle it")
+            self._work_for_plans -= found.work
+            highs = Highs(program, self._clock)
+            highs.prefer_presolve()
+            found = highs.branch(effort, start)
+        self._work_for_plans -= found.work
+        return found
 
     @cached_property
     def _free_switching(self) -> list[Switching]:
@@ -337,11 +343,4 @@ class Inquiry:
         grid = Grid.from_edges(self.model.timelines[0].edges)
         return [
             replace(c, beta=0.0, switch_cost=None).switching(grid) for c in self._plant.controls
-        ]
-
-    @cached_property
-    def _problems(self) -> list[Any]:
-        assert isinstance(self.model, Instance)
-        return [
-            self.model.problem(index, self.model.start) for index in range(len(self.model.start))
         ]

@@ -83,7 +83,7 @@ class _Solve:
         self._best, self._detail, self._cells = _Best(), "", 0
         self._dual: Floats | None = None
         self._closest: tuple[Inquiry, Plan] | None = None
-        self._has_stages = False
+        self._staged: Plant | None = None  # if the recursion has taken it
         self._methods = [MethodRecord("recursion")]
         self._history: list[Iteration] = []
         self._series: tuple[Plant, list[Ints]] | None = None
@@ -168,9 +168,9 @@ class _Solve:
             self._log.write(cross_check(model, self._program, value, result.bound, clock))
         if is_proved(self._gap(), self._wanted):
             return True
-        self._has_stages = True
+        self._staged = first
         if result.bound == math.inf:
-            plan = (inquiry := Inquiry(model, settings, clock)).plan()
+            plan = (inquiry := Inquiry(model, settings, clock, first)).plan()
             if plan is not None and is_far(plan.violations, model.data.tolerances):
                 self._closest = inquiry, plan
                 raise Stop(Status.INFEASIBLE)
@@ -256,12 +256,12 @@ class _Solve:
         solution = _LinearSolution(status, self._detail, methods=MethodRecord.joined(self._methods))
         solution.bound = sign * bound if math.isfinite(bound) else None
         if status is Status.INFEASIBLE:
-            if self._has_stages:
+            if self._staged is not None:
                 solution.detail = ""  # the result is no longer open
             if self._closest is not None:
                 solution.inquiry, plan = self._closest
                 solution.take(plan, sign, self._clock.elapsed)
-            inquiry = Inquiry(self._model, self._settings, self._clock, self._has_stages)
+            inquiry = Inquiry(self._model, self._settings, self._clock, self._staged)
             explain(solution, solution.inquiry or inquiry, True, self._clock)
             return solution
         if primal is None:

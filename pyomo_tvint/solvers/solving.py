@@ -25,7 +25,7 @@ from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
 from ..runtime.interpreting import stop_interpreting
 from ..runtime.status import Status, Stop
-from .exactly import by_recursion
+from .exactly import by_recursion, full_plant
 from .inquiry import Inquiry, Plan, plan_at
 from .log import Log, in_users_sense, logger
 from .wording import describe_end
@@ -184,7 +184,9 @@ def solve_instance(
         if inquiry is None or not (is_same and inquiry.is_about(instance)):
             has_stages = not any(record.declined for record in solution.methods[:1])
             model, start = (instance, solution.schedules) if is_same else (as_read, None)
-            inquiry = Inquiry(model, settings, clock, has_stages, start)
+            has_stages &= model.transcription.is_linear
+            plant = full_plant(model) if has_stages and len(model.timelines) == 1 else None
+            inquiry = Inquiry(model, settings, clock, plant, start)
         explain(solution, inquiry, is_same, clock)
     elif solution.status is Status.LOCALLY_INFEASIBLE and instance.has_decisions:
         _restore_balances(solution, instance, clock)
@@ -279,7 +281,8 @@ def _attempt(
                 with (recursion := MethodRecord("recursion")).timed(clock):
                     exact = by_recursion(instance, settings, clock, log, recursion)
                 if exact is not None and exact.outcome.bound == np.inf:
-                    plan = (inquiry := Inquiry(instance, settings, clock)).plan()
+                    inquiry = Inquiry(instance, settings, clock, exact.plant)
+                    plan = inquiry.plan(may_branch=False)
                     if plan is not None and is_far(plan.violations, instance.data.tolerances):
                         solution = Solution(Status.INFEASIBLE, methods=[recursion], inquiry=inquiry)
                         solution.take(plan, instance.sign, clock.elapsed)

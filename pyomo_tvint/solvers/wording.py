@@ -38,6 +38,8 @@ def describe_conflict(
     The names in `missed` are those that the closest plan violates. If the conflict `is_early`, a
     rule is given with the state before the horizon.
     """
+    if [member.kind for member in members] == [Kind.ROW]:
+        return f"{members[0].name} cannot hold by itself, whatever values the integers take."
     groups: dict[Any, dict[str, Member]] = defaultdict(dict)
     for member in members:
         family = member.subject.name if member.kind is Kind.RULE else _family(member.subject)

@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from scipy import sparse
 from support import snapshot, solve, termination
 
 from pyomo_tvint import TVControl, interpolant
+from pyomo_tvint.continuous.linear_program import LinearProgram
+from pyomo_tvint.methods.structure.divisibility import attainable_limits, has_unattainable_row
 
 RULES = ("min_dwell", "max_dwell", "max_switches", "max_starts", "forbidden")
 CELLS = range(7)
@@ -190,6 +193,93 @@ def test_a_table_is_a_part_of_the_row_that_reads_it():
     m.supply = pyo.Constraint(range(4), rule=lambda m, t: heat(m.fuel[t]) >= [1, 1, 4.5, 1][t])
     m.cost = pyo.Objective(expr=sum(m.fuel[:]) + m.c.penalty)
     assert solve(m).extra_info.conflict == ["most[2]", "supply[2]"]
+
+
+@pytest.mark.parametrize("representation", ["SOS2", "CC", "INC"])
+def test_a_piecewise_is_one_member_and_the_plan_keeps_to_its_curve(representation):
+    m, points, values = pyo.ConcreteModel(), [0, 1, 3, 4], [0, 2, 3, 5]
+    m.t = pyo.RangeSet(0, 3)
+    m.c = TVControl(time=m.t, levels=[0, 1], beta=1, min_dwell=2)
+    m.fuel, m.heat = pyo.Var(m.t, bounds=(0, 4)), pyo.Var(m.t)
+    m.curve = pyo.Piecewise(
+        m.t,
+        m.heat,
+        m.fuel,
+        pw_pts=points,
+        f_rule=values,
+        pw_constr_type="EQ",
+        pw_repn=representation,
+    )
+    m.most = pyo.Constraint(m.t, rule=lambda m, t: m.fuel[t] <= 3 * m.c.u[t])
+    m.supply = pyo.Constraint(m.t, rule=lambda m, t: m.heat[t] >= [1, 1, 4.5, 1][t])
+    m.cost = pyo.Objective(expr=sum(m.fuel[:]) + m.c.penalty)
+    info = solve(m).extra_info
+    assert sorted(info.conflict) == ["curve[2]", "most[2]", "supply[2]"]
+    assert "At time 2" in info.message
+    assert m.heat[2].value == pytest.approx(np.interp(m.fuel[2].value, points, values))
+
+
+def street(cells, limit):
+    """Three houses with a tank each, of which `limit` may run their heat pump at once."""
+    m, houses, hours = pyo.ConcreteModel(), range(3), range(cells)
+    m.pump = TVControl(houses, time=hours, levels=[0, 1], beta=1, previous=0, min_dwell=2)
+    m.tank = pyo.Var(houses, range(cells + 1), bounds=(0, 9))
+    m.tank[:, 0].fix(4)
+
+    @m.Constraint(houses, hours)
+    def balance(m, i, t):
+        return m.tank[i, t + 1] == m.tank[i, t] + 2 * m.pump[i].u[t] - 0.8
+
+    m.feeder = pyo.Constraint(hours, rule=lambda m, t: sum(m.pump[:].u[t]) <= limit)
+    m.cost = pyo.Objective(expr=sum(m.pump[:].u[:]) + sum(m.pump[:].penalty))
+    return m
+
+
+def test_a_long_conflict_of_the_lp_needs_no_rule_and_is_reduced_to_the_end():
+    """The tanks hold 12 and lose 0.4 an hour: a feeder for 1.5 pumps carries only one."""
+    info = solve(street(40, 1.5)).extra_info
+    assert "At time 31" in info.message and "may list more" not in info.message
+    assert len(info.conflict) == 4 * 31 + 2 * 3 and "min_dwell" not in info.message
+
+
+def test_a_fault_in_one_house_leaves_the_plan_of_the_others_whole():
+    m = street(24, 2)
+    m.tank[1, 10].setub(1), m.tank[1, 12].setlb(8.5)
+    info = solve(m).extra_info
+    assert len(info.conflict) == 4 and all("tank[1," in v.name for v in info.violations)
+
+
+@pytest.mark.parametrize(("hours", "missed"), [(1.7, 0.05), (1.6, 0.1), (1.75, None)])
+def test_hours_that_are_no_whole_number_of_periods(hours, missed):
+    m = pyo.ConcreteModel()
+    m.c = TVControl(time=range(16), levels=[0, 1], beta=0.1, min_dwell=2)
+    m.runtime = pyo.Constraint(expr=sum(0.25 * u for u in m.c.u.values()) == hours)
+    m.cost = pyo.Objective(expr=sum(t % 5 * m.c.u[t] for t in range(16)) + m.c.penalty)
+    info = solve(m).extra_info
+    assert [v.amount for v in info.violations] == ([pytest.approx(missed)] if missed else [])
+    assert ("runtime cannot hold by itself" in info.message) == bool(missed)
+
+
+def test_attainable_limits_admit_the_same_integers():
+    random, points = np.random.default_rng(0), np.indices((9, 9, 9)).reshape(3, -1) - 4
+    units = random.choice([0.1, 0.25, 1 / 3, 0.37, 1e-7, 3.6e6], (200, 1))
+    entries = units * random.choice([-6, -3, -2, 0, 2, 3, 4, 9], (200, 3))
+    entries[::10, 0] *= np.pi
+    lower = units[:, 0] * random.integers(-12, 12, 200) / 4
+    upper = lower + units[:, 0] * random.choice([0, 0.25, 2, np.inf], 200)
+    free, matrix = np.full(3, np.inf), sparse.csr_matrix(entries)
+    program = LinearProgram(np.zeros(3), 0.0, -free, free, free > 0, matrix, lower, upper)
+
+    def admitted(lower, upper):
+        sums, noise = entries @ points, 1e-9 * units
+        return (sums >= lower[:, None] - noise) & (sums <= upper[:, None] + noise)
+
+    limits = attainable_limits(program)
+    assert np.array_equal(admitted(*limits), admitted(lower, upper))
+    has_divisor = entries.any(axis=1) & (np.arange(200) % 10 > 0)
+    is_empty = ~admitted(lower, upper).any(axis=1)
+    assert np.array_equal(np.greater(*limits)[has_divisor], is_empty[has_divisor])
+    assert not has_unattainable_row(program._replace(is_integer=free < 0))
 
 
 def test_little_effort_claims_less():

@@ -12,6 +12,7 @@ from ...runtime.clock import Clock
 from ...runtime.compiled import Floats, Ints
 from ...subproblem import Limits
 from ..settings import relative_gap
+from ..structure.divisibility import has_unattainable_row
 from ..structure.plant import Plant
 from ..structure.scalar import lasting_columns
 from ..structure.side_rows import without_side_rows
@@ -45,6 +46,8 @@ def solve_exactly(
         The levels that are kept if they are optimal.
     """
     plant = next(plants)
+    if has_unattainable_row(plant.program):
+        return Result(math.inf)
 
     def solve(other: Plant, gap: float | None) -> Result:
         return solve_parts(other, (), schedules, start, gap, limits, clock)

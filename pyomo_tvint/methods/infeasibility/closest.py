@@ -5,7 +5,7 @@ What may be missed comes in tiers, and a tier is opened only if those before it 
 0. targets: the limits of stores, and sums over time;
 1. the other bounds, and the inequalities on continuous variables;
 2. the inequalities on integers alone;
-3. the equalities, which are the balances.
+3. the equalities, which are the balances, and the rows of a curve.
 """
 
 import enum
@@ -17,7 +17,9 @@ from scipy import sparse
 
 from ...continuous.linear_program import LinearProgram
 from ...runtime.compiled import Bools, Floats, Ints
+from ..structure.divisibility import attainable_limits
 from ..structure.stages import spans_of
+from .subsystem import MISSED
 
 _TIERS = 4
 _PRICE = 1e4  # of missing a row by its size, as a multiple of the largest cost
@@ -26,7 +28,6 @@ _CAPACITY, _BACKWARD, _BALANCE = 4.0, 16.0, 64.0
 # How far a store may leave its bounds, in its sizes. The recursion needs ends, and is the more
 # exact the nearer they are, so each is tried only if the one before it is in the way.
 _STORE_REACHES = 64.0, 64.0**2, 64.0**3, 64.0**4
-_MISSED = 1e-7  # of a row's size
 
 
 class Aim(enum.Enum):
@@ -58,13 +59,14 @@ class Miss(NamedTuple):
 class Closest:
     """Of the first rows and columns of `program`, those that are `own` may be missed.
 
-    `cost_size` is the largest cost.
+    Of the first rows, `is_curve` marks those of a Piecewise. `cost_size` is the largest cost.
     """
 
     def __init__(
         self,
         program: LinearProgram,
         own: tuple[Bools, Bools],
+        is_curve: Bools,
         cell_of: Ints,
         families: Ints,
         cost_size: float,
@@ -90,6 +92,7 @@ class Closest:
         is_end = ((terms == 1) & (last > 0)) | (2 * (last - first) > cell_of.max(initial=0) + 1)
         is_target = (counted(is_store[column]) == terms) & (~is_equality | is_end)
         self._row_tier = np.select([is_target | is_sum, is_equality, reals == 0], [0, 3, 2], 1)
+        self._row_tier[np.flatnonzero(is_curve)] = _TIERS - 1
         self._row_tier[~np.pad(own[0], (0, count - len(own[0])))] = _TIERS
         is_switched = (reals > 0) & (reals < terms) & (self._row_tier == 1)
         self._weights = np.select([self._row_tier == 3, is_switched], [_BALANCE, _CAPACITY], 1.0)
@@ -219,13 +222,25 @@ class Closest:
         slacks = sparse.csr_matrix((2.0 * below - 1, (row, np.arange(len(row)))), shape)
         prices = self._price * np.append(self._weights, weights)[row] / sizes
         cells = np.append(self._cell_of, np.append(self._time, self._cell_of[column])[row])
-        return program.with_columns(prices, np.inf, entries=slacks, sizes=sizes), cells
+        elastic = program.with_columns(prices, np.inf, entries=slacks, sizes=sizes)
+
+        # A row that no integers meet is missed at least as far as its next value on either side.
+        # Without this cut the LP misses nothing, and branch and bound is slow to end.
+        above, under = attainable_limits(program)
+        (own,) = (above > under)[row].nonzero()
+        cuts, cut = np.unique(row := row[own], return_inverse=True)
+        distances = np.where(
+            below[own], program.row_lower[row] - under[row], above[row] - program.row_upper[row]
+        )
+        entries = 1 / distances, (cut, len(columns) + own)
+        matrix, ones = sparse.csr_matrix(entries, (len(cuts), len(cells))), np.ones(len(cuts))
+        return elastic.with_rows(matrix, ones, np.inf * ones), cells
 
     def _misses(self, program: LinearProgram, primal: Floats | None) -> list[Miss]:
         assert program.scales is not None and primal is not None
         excess, (row_scales, sizes) = program.excess(primal), program.scales
         beyond = np.array([program.lower - primal, primal - program.upper])
-        rows = np.flatnonzero((excess * row_scales > _MISSED) & (self._row_tier < _TIERS))
-        bounds = (beyond > _MISSED * sizes) & (self._column_tier < _TIERS)
+        rows = np.flatnonzero((excess * row_scales > MISSED) & (self._row_tier < _TIERS))
+        bounds = (beyond > MISSED * sizes) & (self._column_tier < _TIERS)
         found = [Miss(row, None, excess[row]) for row in rows.tolist()]
         return found + [Miss(j, side, beyond[side, j]) for side, j in np.argwhere(bounds).tolist()]
