@@ -69,8 +69,11 @@ class CellProblems(NamedTuple):
         roles: Roles,
         is_switched: bool,
     ) -> "CellProblems | None":
-        """None unless some control has variables of its own, and an inequality on them, or if
-        `is_switched` an equation that a level switches off."""
+        """Find the cell problems, or None if the multipliers suffice.
+
+        They are needed if a control has variables of its own, and a row on both that is an
+        inequality. If the model `is_switched`, such an equation counts too.
+        """
         if math.prod(map(len, levels)) <= _MOST_JOINT_MODES:
             levels = [np.array([np.concatenate(mode) for mode in itertools.product(*levels)])]
         rows, is_within = model.pattern[:-1], ~roles.is_linking
@@ -98,7 +101,7 @@ class CellProblems(NamedTuple):
         return int(self.member[-1] + 1) * len(self.columns)
 
     def respond(self, primal: Floats, multipliers: Floats, solve: Solve) -> list[Response]:
-        """For each row of `levels`."""
+        """Solve the cell problems once for each row of `levels`."""
         model, is_own, is_held = self.model, self.part_of_row >= 0, self.part_of_column < 0
         slopes = model.jacobian(primal)[:-1].T @ np.where(is_own, 0.0, multipliers)
         apart = replace(
@@ -116,10 +119,8 @@ class CellProblems(NamedTuple):
             found = solve(apart, guess, slopes)
             found = guess if found is None else found
             excess = apart.excess(model.rows_at(found))
-            row_penalties = np.where(excess > model.tolerance, excess * model.prices, 0.0)[is_own]
-            penalties = np.bincount(self.part_of_row[is_own], row_penalties, self.parts).astype(
-                float
-            )
+            by_row = np.where(excess > model.tolerance, excess * model.prices, 0.0)[is_own]
+            penalties = np.bincount(self.part_of_row[is_own], by_row, self.parts).astype(float)
             responses.append(Response(found, penalties))
         return responses
 
@@ -149,29 +150,26 @@ class CellProblems(NamedTuple):
         tables = np.reshape(changes, (len(changes), -1, len(self.columns)))
         cells, centre = np.arange(len(self.columns)), primal[self.columns]
 
+        def charged(member: int, values: Floats) -> Floats:
+            own = self.member == member
+            level = np.abs(values[:, None, own] - self.levels[:, own]).sum(axis=2).argmin(axis=1)
+            return tables[level, member, cells]
+
         def costs(columns: slice | Ints, modes: Floats) -> Floats:
             table = np.zeros((len(cells), len(modes)))
-            for member in np.unique(self.member[columns]):
-                own = self.member == member
-                present = (
-                    np.abs(centre[:, None, own] - self.levels[:, own]).sum(axis=2).argmin(axis=1)
-                )
+            for member in np.unique(self.member[columns]).tolist():
+                present = charged(member, centre)
                 for index, mode in enumerate(modes):
                     trial = centre.copy()
                     trial[:, columns] = mode
-                    wanted = (
-                        np.abs(trial[:, None, own] - self.levels[:, own]).sum(axis=2).argmin(axis=1)
-                    )
-                    table[:, index] += (
-                        tables[wanted, member, cells] - tables[present, member, cells]
-                    )
+                    table[:, index] += charged(member, trial) - present
             return table
 
         return costs
 
 
 def _common(reads: sparse.csr_matrix, parts: Ints) -> Ints:
-    """For each row, the part of all that it reads and that have one."""
+    """For each row, the part that its columns have in common, or `_NOBODY` or `_SEVERAL`."""
     entries = reads.tocoo()
     row, part = entries.row[parts[entries.col] >= 0], parts[entries.col][parts[entries.col] >= 0]
     first, last = np.full(reads.shape[0], parts.max() + 1), np.full(reads.shape[0], _NOBODY)

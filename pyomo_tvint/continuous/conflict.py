@@ -7,7 +7,7 @@ _SMALL, _LARGE = 1e-9, 1e4  # times the size of a row
 
 
 def describe_widest(model: Transcription, program: LinearProgram | None = None) -> str:
-    """The entry that is furthest from the size of its row. Empty if none is far."""
+    """A message on the coefficient that is most out of scale in its row, or "" if none is."""
     program = program or LinearProgram.of(model)
     entries = program.matrix[: len(model.row_lower)].tocoo()
     shares = program.scaled_entries()[: entries.nnz]

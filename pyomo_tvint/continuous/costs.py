@@ -1,23 +1,23 @@
-"""The costs of a linear program as HiGHS gets them: those that count are of a size that it sees.
+"""The scaling of the objective, so that the costs that matter are of a size that HiGHS resolves.
 
-Which ones count shows only in a solution, since a slack at a huge price may be used or not. So a
+Which costs matter shows only in a solution, since a slack at a huge price may be used or not. So a
 huge cost is capped at first. That only lowers the objective, so a bound stays true, and it changes
-nothing while the column is zero. If a solution shows the scale to be wrong, it is changed.
+nothing while the column is zero. If a solution shows the scale to be wrong, the scale is changed.
 """
 
 import numpy as np
 
 from ..runtime.compiled import Floats, Ints
+from ..runtime.tolerances import FEASIBILITY
 
 _USUAL = 1e3  # HiGHS's tolerances are absolute, and suit costs of about this size
 _CAP = 1e9
 _VISIBLE = 10.0  # a smaller objective is not known to seven digits
 _ERROR = 1e-6  # of HiGHS's objective
-_ZERO = 1e-9  # of a column
 
 
 class Costs:
-    """HiGHS is `given` the `true` ones times `scale`."""
+    """HiGHS is `given` the `true` costs times `scale`, capped where that is safe."""
 
     def __init__(self, true: Floats, lower: Floats, upper: Floats, size: float) -> None:
         self.true = true
@@ -25,7 +25,7 @@ class Costs:
         self.scale = min(_USUAL / size, self._largest_scale())
 
     def _largest_scale(self) -> float:
-        """A cost by which the objective can gain may not be capped."""
+        """The scale at which the costs that may not be capped just reach the cap."""
         largest = float(np.abs(self.true[~self._never_gains]).max(initial=0.0))
         return _CAP / largest if largest else np.inf
 
@@ -34,7 +34,7 @@ class Costs:
         return np.where(self._never_gains, scaled.clip(-_CAP, _CAP), scaled)
 
     def append(self, cost: float) -> float:
-        """For a column that is at least 0. Returns what HiGHS is given."""
+        """Add the cost of a column that is at least 0. Return the cost that HiGHS is given."""
         self.true = np.append(self.true, cost)
         self._never_gains = np.append(self._never_gains, cost >= 0)
         return min(cost * self.scale, _CAP)
@@ -44,15 +44,14 @@ class Costs:
         self._never_gains = np.delete(self._never_gains, columns)
 
     def settled(self, primal: Floats) -> Floats:
-        """Without the rounding errors that a huge price would magnify."""
+        """`primal` with exact zeros where a huge price would magnify a rounding error."""
         is_expensive = np.abs(self.true) * self.scale > _USUAL**2
-        return np.where(is_expensive & (np.abs(primal) <= _ZERO), 0.0, primal)
+        return np.where(is_expensive & (np.abs(primal) <= FEASIBILITY), 0.0, primal)
 
     def fit(self, primal: Floats) -> bool:
-        """Change the scale if `primal` pays a capped cost, or too little to see. Whether it did."""
+        """Rescale if `primal` pays a capped cost, or too little to resolve. Return whether so."""
         highest = float(np.abs(self.true[primal != 0]).max(initial=0.0))
-        if highest * self.scale > _CAP:
-            self.scale = _CAP / 4 / highest
+        if self._make_room_for(highest):
             return True
         paid = self._paid(primal)
         if paid * self.scale >= _VISIBLE:
@@ -63,18 +62,20 @@ class Costs:
         return is_gain
 
     def uncap(self) -> bool:
-        """A cap can make a program unbounded. Whether there was one."""
-        highest = float(np.abs(self.true).max(initial=0.0))
-        if is_capped := highest * self.scale > _CAP:
-            self.scale = _CAP / 4 / highest
+        """Remove all caps, which can make a program unbounded. Return whether there were any."""
+        return self._make_room_for(float(np.abs(self.true).max(initial=0.0)))
+
+    def _make_room_for(self, cost: float) -> bool:
+        if is_capped := cost * self.scale > _CAP:
+            self.scale = _CAP / 4 / cost
         return is_capped
 
     def error(self, primal: Floats) -> float:
-        """By how much a bound may be too high, if that shows in the objective at `primal`."""
+        """By how much a bound may be too high, where the objective is too small to resolve."""
         return 0.0 if self._paid(primal) * self.scale >= _VISIBLE else _ERROR / self.scale
 
     def _paid(self, primal: Floats) -> float:
         """The size of the objective's terms; if all are zero, of the least that could be gained."""
-        paid = np.abs(self.true * primal)[np.abs(primal) > _ZERO].sum()
+        paid = np.abs(self.true * primal)[np.abs(primal) > FEASIBILITY].sum()
         gains = np.abs(self.true[~self._never_gains & (self.true != 0)])
         return float(paid or gains.min(initial=np.inf))

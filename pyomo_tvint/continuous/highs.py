@@ -13,6 +13,7 @@ import numpy as np
 from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
 from ..runtime.highs import MipResult, run_highs, set_options, solve_mip
+from ..runtime.tolerances import FEASIBILITY
 from .costs import Costs
 from .linear_program import LinearProgram
 from .scaling import scales_of
@@ -20,10 +21,10 @@ from .transcription import Optimum, TerminationStatus
 
 _Status = highspy.HighsModelStatus
 _VERDICTS = _Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded
-_SIZES = 0.25, 256.0  # rows and columns between these stay as they are, whole numbers included
+_SIZES = 0.25, 256.0  # rows and columns of a size between these are not scaled, nor are integers
 _SMALLEST_ENTRY = 1e-12  # HiGHS drops those that are no larger
 _NEGLIGIBLE = 1e-10  # in a scaled row; a tenth of the tolerance
-_WIDEST_ENTRY = 1e6  # times its row's size: an integer that is whole to 1e-6 then decides nothing
+_WIDEST_ENTRY = 1e6  # times its row's size; beyond it, the integrality tolerance voids the row
 _RESCALINGS = 3  # of the costs in one solve
 # Measured nanoseconds: for a run, for each row and column in it, and for a simplex iteration.
 _RUN_WORK, _ENTRY_WORK, _ITERATION_WORK = 3e5, 150, 2e4
@@ -36,7 +37,7 @@ _NOTABLE = 1e-4  # a smaller relative gain counts as a stall
 class Effort(NamedTuple):
     """Branch and bound ends at the relative `gap`, or after `work`.
 
-    It also ends once `stall_limit` of work has not improved the solution, if it has one.
+    Once there is a solution, the search also ends if `stall_limit` of work has not improved it.
     """
 
     gap: float = 0.0
@@ -46,13 +47,14 @@ class Effort(NamedTuple):
 
 
 class Highs:
-    """Keeps its basis, so that it solves again quickly after a change.
+    """One LP or MILP in HiGHS. It keeps its basis, and so solves again quickly after a change.
 
-    Where the numbers are too wide for HiGHS, it gives points, but no bound and no verdict.
+    If the coefficients span too wide a range for HiGHS, the answers have points, but never a bound
+    or a claim of infeasibility or unboundedness.
     """
 
     def __init__(self, program: LinearProgram, clock: Clock, size: float | None = None) -> None:
-        """`size` is that of the costs that matter; by default, the largest."""
+        """`size` is the size of the costs that matter; by default, that of the largest cost."""
         self._clock, self._is_mixed = clock, bool(program.is_integer.any())
         row, column = scales = program.scales or scales_of(program)
         program, matrix = program._replace(scales=scales), program.matrix
@@ -61,7 +63,7 @@ class Highs:
         size = size or np.abs(program.cost * column).max(initial=0.0) or 1.0
         self._costs = Costs(program.cost * self._column, lower, upper, size)
         self._offset = program.offset
-        entries = matrix.data * self._row.repeat(np.diff(matrix.indptr))
+        entries = matrix.data * self._row[program.entry_rows()]
         entries *= self._column[matrix.indices]
         self._is_trusted = not (self._is_mixed and is_too_wide(program))
         self._drop_tiny(entries, matrix.indices, program)
@@ -70,7 +72,7 @@ class Highs:
         set_options(
             self._highs,
             output_flag=False,
-            primal_feasibility_tolerance=1e-7 if self._is_mixed else 1e-9,
+            primal_feasibility_tolerance=1e-7 if self._is_mixed else FEASIBILITY,
             # On chains in time, presolving an LP takes longer than it saves.
             presolve="choose" if self._is_mixed else "off",
             small_matrix_value=_SMALLEST_ENTRY,
@@ -96,19 +98,19 @@ class Highs:
         )
 
     def _drop_tiny(self, entries: Floats, columns: Ints, program: LinearProgram) -> None:
+        """Zero the entries that HiGHS would drop. If one may matter, HiGHS's proofs are void."""
         is_lost = (np.abs(entries) <= _SMALLEST_ENTRY) & (entries != 0)
         if is_lost.any():
             reach = (np.abs(program.implied_bounds()).max(axis=0) / self._column)[columns]
-            self._is_trusted &= bool(
-                np.all(np.abs(entries[is_lost]) * reach[is_lost] <= _NEGLIGIBLE)
-            )
+            largest_terms = np.abs(entries[is_lost]) * reach[is_lost]
+            self._is_trusted &= bool(np.all(largest_terms <= _NEGLIGIBLE))
             entries[is_lost] = 0.0
 
     def _heed(self, status: Any) -> None:
-        """After an error HiGHS holds another model than we think.
+        """Note an error of HiGHS, after which its model differs from ours and no answer counts.
 
-        Its warnings are of entries that it drops, which have been judged, and of bounds that
-        cross, which it reports as infeasible.
+        Warnings are harmless: they concern tiny entries, which `_drop_tiny` has judged, or crossed
+        bounds, which HiGHS reports as infeasible.
         """
         self._is_refused |= status == highspy.HighsStatus.kError
 
@@ -117,11 +119,11 @@ class Highs:
         set_options(self._highs, simplex_strategy=4 if is_wanted else 1)
 
     def prefer_presolve(self) -> None:
-        """It suits a large LP, or one of unknown shape, that is solved once."""
+        """Presolve pays on a large LP, or one of unknown shape, that is solved once."""
         set_options(self._highs, presolve="on")
 
     def prefer_interior_point(self) -> None:
-        """It suits many chains side by side, on which the simplex method takes thrice as long."""
+        """On many units side by side, the simplex method takes three times as long."""
         set_options(self._highs, presolve="on", solver="ipm")
 
     def delete_columns(self, columns: Ints) -> None:
@@ -130,36 +132,37 @@ class Highs:
         self._costs.delete(columns)
 
     def set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
-        """Within those of the program."""
+        """The new bounds must lie within the program's own."""
         bounds = lower / self._column[columns], upper / self._column[columns]
         self._heed(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *bounds))
 
     def set_limits(self, lower: Floats, upper: Floats) -> None:
-        """Of all rows."""
+        """Set the limits of all rows."""
         before, self._limits = self._limits, (lower * self._row, upper * self._row)
         for row in np.flatnonzero(np.not_equal(before, self._limits).any(axis=0)).tolist():
             self._heed(self._highs.changeRowBounds(row, self._limits[0][row], self._limits[1][row]))
 
     def set_costs(self, columns: Ints, cost: Floats) -> None:
-        """With the signs that they had."""
+        """Each new cost must have the sign of the old one."""
         self._costs.true[columns] = cost * self._column[columns]
         self._send_costs()
 
     def add_column(self, cost: float, rows: Ints, entries: Floats) -> None:
-        """One that lies between 0 and about 1."""
+        """Add a column that is at least 0, and whose values are at most about 1."""
         self._column, entries = np.append(self._column, 1.0), entries * self._row[rows]
         given = self._costs.append(cost)
         self._heed(self._highs.addCol(given, 0, np.inf, len(rows), rows.astype(np.int32), entries))
 
     def add_rows(self, program: LinearProgram, first: int) -> None:
-        """Those from `first` on of a `program` that has grown, and has its scales."""
+        """Add the rows of `program` from `first` on. The program must have its scales."""
         assert program.scales
         scales, matrix = program.scales[0][first:], program.matrix[first:]
         rows = scales * (1 / scales).clip(*_SIZES)
         entries = matrix.data * rows.repeat(np.diff(matrix.indptr)) * self._column[matrix.indices]
         self._drop_tiny(entries, matrix.indices, program)
         self._row = np.append(self._row, rows)
-        limits = program.row_lower[first:] * rows, program.row_upper[first:] * rows
+        self._limits = program.row_lower * self._row, program.row_upper * self._row
+        limits = self._limits[0][first:], self._limits[1][first:]
         pattern = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
         self._heed(self._highs.addRows(len(rows), *limits, matrix.nnz, *pattern, entries))
 
@@ -169,10 +172,10 @@ class Highs:
         self._heed(self._highs.changeObjectiveOffset(self._offset * costs.scale))
 
     def solve(self) -> Optimum:
-        """As an LP. Its work grows with the simplex iterations."""
+        """Solve the program as an LP. The work grows with the simplex iterations."""
         highs, costs, work = self._highs, self._costs, 0.0
         if self._is_refused:
-            return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, _RUN_WORK)
+            return _failure(_RUN_WORK)
         if len(self._column) == 0:  # HiGHS calls it empty, whatever the rows ask
             if np.any(self._limits[0] > _NEGLIGIBLE) or np.any(self._limits[1] < -_NEGLIGIBLE):
                 return self._verdict(TerminationStatus.INFEASIBLE, work)
@@ -193,7 +196,7 @@ class Highs:
                 return self._without_optimum(work)
             self._send_costs()
         if not (solution.value_valid and solution.dual_valid):
-            return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, work)
+            return _failure(work)
         reduced = (np.array(solution.col_dual) - costs.given()) / costs.scale + costs.true
         dual = np.append(solution.row_dual * self._row / costs.scale, reduced / self._column)
         value = float((costs.true * primal).sum()) + self._offset
@@ -215,7 +218,7 @@ class Highs:
         self, termination: TerminationStatus, work: float, ray: Floats | None = None
     ) -> Optimum:
         if not self._is_trusted:
-            return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, work)
+            return _failure(work)
         return Optimum(termination, ray, None, np.inf if ray is None else -np.inf, work)
 
     def _bound(self, proved: float, primal: Floats | None) -> float:
@@ -223,7 +226,7 @@ class Highs:
         return proved / self._costs.scale - error if self._is_trusted else -np.inf
 
     def _without_optimum(self, work: float) -> Optimum:
-        """HiGHS may have no ray, or not know whether the LP is feasible. Two more LPs tell."""
+        """Decide by two more LPs whether the LP is infeasible or unbounded, and find a ray."""
         if self._highs.getModelStatus() in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible):
             feasibility, cone = self._highs.getLp(), self._highs.getLp()
             feasibility.col_cost_ = np.zeros(len(self._column))
@@ -239,11 +242,11 @@ class Highs:
                 if other.getModelStatus() == _Status.kInfeasible:
                     return self._verdict(TerminationStatus.INFEASIBLE, work)
                 if other.getModelStatus() != _Status.kOptimal:
-                    return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, work)
+                    return _failure(work)
             ray = np.array(other.getSolution().col_value)
             if self._costs.true @ ray < 0:
                 return self._verdict(TerminationStatus.UNBOUNDED, work, ray * self._column)
-        return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, work)
+        return _failure(work)
 
     def farkas_weights(self) -> Floats:
         """After an infeasible LP, the weights that prove it, positive on lower limits; or zeros."""
@@ -254,7 +257,7 @@ class Highs:
         return np.zeros(len(self._row))
 
     def branch(self, effort: Effort, start: Floats | None = None) -> Optimum:
-        """As a MILP. After a time limit or Ctrl-C the answer is the best so far."""
+        """Solve the program as a MILP. After a time limit or Ctrl-C, return the best so far."""
         if self._is_refused or not self._is_mixed:
             return self.solve()
         costs, work = self._costs, 0.0
@@ -273,20 +276,18 @@ class Highs:
             self._send_costs()
         if found.status == _Status.kInfeasible:
             return self._verdict(TerminationStatus.INFEASIBLE, work)
-        is_sound = found.status in (_Status.kOptimal, _Status.kInterrupt)
+        proved = found.bound if found.status in (_Status.kOptimal, _Status.kInterrupt) else None
         return Optimum(
             termination=TerminationStatus.OPTIMAL if is_finished else TerminationStatus.UNFINISHED,
             primal=None if primal is None else primal * self._column,
             dual=None,
             objective=np.inf if primal is None else (costs.true * primal).sum() + self._offset,
             work=work,
-            bound=self._bound(found.bound, primal)
-            if is_sound and found.bound is not None
-            else -np.inf,
+            bound=-np.inf if proved is None else self._bound(proved, primal),
         )
 
     def _search(self, effort: Effort, start: Floats | None) -> tuple[MipResult, float]:
-        """HiGHS reports no iterations while it runs, so its calls to ask to go on are counted."""
+        """HiGHS reports no iterations while it runs, so work is counted by its callbacks."""
         highs, size = self._highs, self._highs.getNumRow() + self._highs.getNumCol()
         heuristics = (f"mip_heuristic_run_{name}" for name in ("rins", "rens", "root_reduced_cost"))
         set_options(highs, mip_rel_gap=float(effort.gap), mip_abs_gap=0.0)
@@ -314,6 +315,10 @@ class Highs:
         return found, work + _RUN_WORK + _ROOT_WORK * size
 
 
+def _failure(work: float) -> Optimum:
+    return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, work)
+
+
 def is_too_wide(program: LinearProgram) -> bool:
-    """Whether it has a big M with which branch and bound proves nothing."""
+    """Whether the program has a big M so large that branch and bound proves nothing."""
     return bool(program.scaled_entries().max(initial=0.0) > _WIDEST_ENTRY)

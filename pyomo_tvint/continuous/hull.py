@@ -22,9 +22,10 @@ def with_hull(
     chosen: Sequence[Ints],
     reach: Floats,
 ) -> LinearProgram:
-    """`program` is linearized at `primal`, and `chosen` has each control's binaries in it.
+    """Add the convex hull of the levels to `program`, which is linearized at `primal`.
 
-    A copy stays within `reach` of its response.
+    `chosen` has the columns of each control's binaries. A copy of a variable stays within `reach`
+    of its response.
     """
     model, rows, parts = cells.model, len(cells.part_of_row), cells.parts
     is_own = cells.part_of_row >= 0

@@ -201,10 +201,10 @@ class _Ipopt:
 
 
 def _termination(facts: dict[str, Any], violation: float, largest: float) -> TerminationStatus:
-    """By IPOPT's status, its last point's worst `violation`, and that point's `largest` entry.
+    """Judge a solve by IPOPT's status, and by its point's `violation` and `largest` entry.
 
-    It is never `INFEASIBLE`: IPOPT finds only a local minimum of the violation, which proves
-    nothing.
+    The result is never `INFEASIBLE`: IPOPT finds only a local minimum of the violation, which
+    proves nothing.
     """
     status = facts["return_status"]
     if status in _SOLVED:
@@ -222,9 +222,10 @@ def _termination(facts: dict[str, Any], violation: float, largest: float) -> Ter
 
 
 class RelaxedNlp:
-    """The model with each of some `choices`, a cell's columns and their levels, mixed freely.
+    """The relaxation in which each of the `choices` is a convex combination of its levels.
 
-    The weights of the levels follow the model's columns, and their rows the model's rows.
+    A choice is the columns of one control in one cell, with the control's levels. The weights of
+    the levels come after the model's columns, and their rows after the model's rows.
     """
 
     @_one_graph_at_a_time()

@@ -9,12 +9,12 @@ from scipy.sparse import csgraph
 
 from ..errors import ModelError
 from ..runtime.compiled import Bools, Floats, Ints
+from ..runtime.tolerances import EPSILON
 from .scaling import scales_of
 from .transcription import Transcription
 
 _PROPAGATIONS = 3  # a weight of a Piecewise is bounded in one pass, a flow behind it in two
 _BIG_M = 1e3  # times the size of its row; a smaller one does HiGHS no harm
-_EPSILON = float(np.finfo(float).eps)
 
 
 class LinearProgram(NamedTuple):
@@ -36,9 +36,10 @@ class LinearProgram(NamedTuple):
 
     @classmethod
     def of(cls, model: Transcription, around: Floats | None = None) -> "LinearProgram":
-        """A linear model, or the linearization of another `around` a point.
+        """The program of a linear model, or the linearization of another model `around` a point.
 
-        Its rows and columns come first, and then those that express the special ordered sets.
+        The model's rows and columns come first, and then those that express its special ordered
+        sets.
         """
         program = cls.as_written(model, around)
         limits = np.append(program.row_upper, program.offset)
@@ -53,6 +54,7 @@ class LinearProgram(NamedTuple):
 
     @classmethod
     def as_written(cls, model: Transcription, around: Floats | None = None) -> "LinearProgram":
+        """Like `of`, without scales, special ordered sets or tightened big Ms."""
         around = np.zeros(len(model.lower)) if around is None else around
         jacobian = model.jacobian(around)
         with np.errstate(invalid="ignore"):
@@ -69,19 +71,23 @@ class LinearProgram(NamedTuple):
     def _is_integral(self, controls: int) -> Bools:
         return self.is_integer | (np.arange(len(self.cost)) < controls)
 
+    def entry_rows(self) -> Ints:
+        """The row of each entry of the matrix."""
+        return np.arange(len(self.row_lower)).repeat(np.diff(self.matrix.indptr))
+
     def scaled_entries(self) -> Floats:
         """The size of each entry's term, as a share of the size of its row."""
         (row, column), matrix = self.scales or scales_of(self), self.matrix
-        return np.abs(matrix.data) * row.repeat(np.diff(matrix.indptr)) * column[matrix.indices]
+        return np.abs(matrix.data) * row[self.entry_rows()] * column[matrix.indices]
 
     @property
     def has_big_m(self) -> bool:
         return bool(self.scaled_entries().max(initial=0.0) > _BIG_M)
 
     def tightened(self, controls: int, most: float = np.inf) -> "LinearProgram":
-        """With each big M as small as the bounds allow that the rows imply.
+        """The program with each big M as small as the implied bounds allow.
 
-        The integer points that cost at `most` so much stay the same.
+        The integer points whose objective is at `most` so much stay the same.
         """
         if not self.has_big_m:
             return self
@@ -90,12 +96,10 @@ class LinearProgram(NamedTuple):
             limit = np.array([most - self.offset + 1e-6 * (abs(most) + abs(self.offset))])
             limited = self.with_rows(sparse.csr_matrix(self.cost), np.array([-np.inf]), limit)
         lower, upper = limited.implied_bounds()
-        lower[is_integral], upper[is_integral] = (
-            np.ceil(self.lower)[is_integral],
-            np.floor(self.upper)[is_integral],
-        )
+        lower[is_integral] = np.ceil(self.lower[is_integral])
+        upper[is_integral] = np.floor(self.upper[is_integral])
         matrix, count = self.matrix.copy(), len(self.row_lower)
-        rows, columns = np.arange(count).repeat(np.diff(matrix.indptr)), matrix.indices
+        rows, columns = self.entry_rows(), matrix.indices
         sign = np.where(np.isinf(self.row_lower), 1.0, -1.0)  # each row as an upper limit
         entries = sign[rows] * matrix.data
         limit = np.where(sign > 0, self.row_upper, -self.row_lower)
@@ -123,6 +127,11 @@ class LinearProgram(NamedTuple):
     def excess(self, primal: Floats) -> Floats:
         rows = self.matrix @ primal
         return np.maximum(0.0, np.maximum(self.row_lower - rows, rows - self.row_upper))
+
+    def snapped(self, primal: Floats) -> Floats:
+        """A solver's point without its rounding errors: within the bounds, and exactly integer."""
+        primal = primal.clip(self.lower, self.upper)
+        return np.where(self.is_integer, np.rint(primal), primal) + 0.0  # no negative zeros
 
     def relaxed(self) -> "LinearProgram":
         scales = self.scales or scales_of(self)
@@ -178,15 +187,20 @@ class LinearProgram(NamedTuple):
     def restricted(self, columns: Ints, rows: Ints, primal: Floats) -> "LinearProgram":
         """The program of some `columns` and `rows`, with the other columns held at `primal`."""
         selected = self.matrix[rows]
-        part = selected[:, columns]
-        held = selected @ primal - part @ primal[columns]
+        matrix = selected[:, columns]
+        return self.part(columns, rows, matrix, selected @ primal - matrix @ primal[columns])
+
+    def part(
+        self, columns: Ints, rows: Ints, matrix: sparse.csr_matrix, held: Floats | float = 0.0
+    ) -> "LinearProgram":
+        """The same, given the part's `matrix` and the sums that the other columns have `held`."""
         return LinearProgram(
             cost=self.cost[columns],
             offset=0.0,
             lower=self.lower[columns],
             upper=self.upper[columns],
             is_integer=self.is_integer[columns],
-            matrix=part,
+            matrix=matrix,
             row_lower=self.row_lower[rows] - held,
             row_upper=self.row_upper[rows] - held,
             scales=self.scales and (self.scales[0][rows], self.scales[1][columns]),
@@ -202,18 +216,17 @@ class LinearProgram(NamedTuple):
         )
 
     def independent_parts(self, size: int) -> Iterator["LinearProgram"]:
-        """Programs of about `size` columns or more that share none. Their offsets are zero."""
+        """Split into programs of about `size` columns that share no row. Their offsets are zero."""
         reads, columns = self.matrix.astype(bool), len(self.cost)
         _, component = csgraph.connected_components(sparse.bmat([[None, reads.T], [reads, None]]))
-        part = (np.cumsum(np.bincount(component[:columns], minlength=component.max() + 1)) // size)[
-            component
-        ]
+        counts = np.bincount(component[:columns], minlength=component.max() + 1)
+        part = (np.cumsum(counts) // size)[component]
         for each in np.unique(part[:columns]):
             own = np.flatnonzero(part[:columns] == each), np.flatnonzero(part[columns:] == each)
             yield self.restricted(*own, np.zeros(columns))
 
     def implied_bounds(self) -> tuple[Floats, Floats]:
-        """The bounds of the columns, with infinite ones replaced by what the rows imply."""
+        """The bounds of the columns, tightened by a few passes over the rows."""
         sides = sparse.vstack([self.matrix, -self.matrix], "coo")
         sides.eliminate_zeros()
         limit = np.append(self.row_upper, -self.row_lower)[sides.row]
@@ -224,7 +237,7 @@ class LinearProgram(NamedTuple):
             least[is_open] = 0.0
             others = np.bincount(sides.row, least)[sides.row] - least
             # Beside a huge term the others are lost in rounding, which must not narrow a bound.
-            others -= 4 * _EPSILON * np.bincount(sides.row, np.abs(least))[sides.row]
+            others -= 4 * EPSILON * np.bincount(sides.row, np.abs(least))[sides.row]
             is_known = np.bincount(sides.row, is_open)[sides.row] == is_open
             implied = (limit - others) / sides.data
             np.minimum.at(upper, sides.col[is_known & is_positive], implied[is_known & is_positive])
@@ -234,7 +247,7 @@ class LinearProgram(NamedTuple):
 
 
 def with_ordered_sets(program: LinearProgram, model: Transcription) -> LinearProgram:
-    """HiGHS has no such sets, so a binary chooses the neighbours that may differ from zero."""
+    """Express the special ordered sets by binaries that choose which members may be nonzero."""
     lower, upper = program.implied_bounds()
     entries: list[tuple[int, int, float]] = []
     limits: list[float] = []

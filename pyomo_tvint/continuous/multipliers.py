@@ -13,14 +13,15 @@ from .transcription import Optimum
 
 
 def with_integers_of(program: LinearProgram, primal: Floats, clock: Clock) -> Optimum:
+    """Solve the LP in which the integer columns are fixed at `primal`."""
     lower, upper = np.where(program.is_integer, primal, (program.lower, program.upper))
     return Highs(program._replace(lower=lower, upper=upper).relaxed(), clock).solve()
 
 
 class Multipliers:
-    """An array that is computed when it is first read: the LP takes longer than the recursion.
+    """The duals of the LP with the integers of `primal`, computed when they are first read.
 
-    It is pickled as a plain array.
+    That LP takes longer than the recursion. The object is pickled as a plain array.
     """
 
     def __init__(self, program: LinearProgram, primal: Floats) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import ModelError
 from ..runtime.clock import Clock
 from ..runtime.compiled import Bools, Floats
+from ..runtime.tolerances import FEASIBILITY
 from .conflict import describe_widest
 from .highs import Effort, Highs
 from .linear_program import LinearProgram
@@ -26,7 +27,7 @@ class Optimizer(Protocol):
 
 
 class LpOptimizer:
-    precision = 1e-9
+    precision = FEASIBILITY
 
     def __init__(self, model: Transcription, clock: Clock) -> None:
         self._model, self._clock, self._stiffness = model, clock, 1.0
@@ -39,7 +40,7 @@ class LpOptimizer:
         self._highs = Highs(self._program.relaxed(), clock, model.steepness)
 
     def solve(self, guess: Floats, stiffness: float, near: Optimum | None) -> Optimum:
-        """Without `near`, the discrete decisions of `guess` are tried too."""
+        """Without `near`, the integer decisions of `guess` are tried too."""
         program, highs, integers = self._program, self._highs, self._integers
         controls = np.arange(self._model.controls)
         highs.set_bounds(controls, guess[controls], guess[controls])
@@ -72,9 +73,8 @@ class LpOptimizer:
         return best._replace(work=sum(found.work for found in tried))
 
     def _branch(self, relaxed: Floats, kept: Floats) -> Optimum:
-        """With the controls of `relaxed`, and the whole numbers among `kept`."""
-        lower = self._hard.lower.copy()
-        upper = self._hard.upper.copy()
+        """Solve the MILP at the controls of `relaxed`, fixing what is integer in `kept`."""
+        lower, upper = self._hard.lower.copy(), self._hard.upper.copy()
         controls = self._model.controls
         lower[:controls] = upper[:controls] = relaxed[:controls]
         integral = self._integers[self._integers < len(kept)]

@@ -12,13 +12,13 @@ import numpy as np
 
 from ..runtime.compiled import Bools, Floats, Ints
 from ..runtime.lean import in_place, inner
+from ..runtime.tolerances import SUM_ROUNDING
 
 if TYPE_CHECKING:
     from .linear_program import LinearProgram
 
 _NEAR = 256.0  # a cap within this factor of the size that the rows suggest is the size
 _FAINT = 1e-6  # of the caps in its row; a few such demands are noise, and many mean loose caps
-_NOISE = 1e-13  # of a row's terms
 _SAMPLE = 15  # rows of a column, for a median
 _SMOOTHINGS = 2
 _WIDEST = 200  # binary digits
@@ -83,7 +83,7 @@ def _find_sizes(
         if 4 * faint <= balances and demand[row] < _FAINT * cap[row] < np.inf:
             demand[row] = 0.0
         limit = _limit(starts, columns, entries, lower, upper, is_integer, row)
-        if limit > 0 and (cap[row] == np.inf or limit > _NOISE * cap[row]):
+        if limit > 0 and (cap[row] == np.inf or limit > SUM_ROUNDING * cap[row]):
             cap[row] = min(cap[row], limit)
 
     # What no demand reaches starts from its caps, and else from anywhere.
@@ -178,7 +178,7 @@ def _read_rows(
             else:
                 own, slope, forced = column, value, max(forced, abs(value * nearest[column]))
         shortfall = max(lower[row] - least, most - upper[row])
-        demand[row] = max(forced, shortfall if _NOISE * terms < shortfall < np.inf else 0.0)
+        demand[row] = max(forced, shortfall if SUM_ROUNDING * terms < shortfall < np.inf else 0.0)
         if first[row + 1] - first[row] == 1:
             ends = (lower[row] - highest) / slope, (upper[row] - lowest) / slope
             lower[own], upper[own] = max(lower[own], min(ends)), min(upper[own], max(ends))

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from ..errors import ModelError
 from ..runtime.compiled import Bools, Floats, Ints, kernel
+from ..runtime.tolerances import ROUNDING
 from ..tape import opcodes as op
 from ..tape.callbacks import Callback, Callbacks
 from ..tape.interpreter import forward, reverse
@@ -23,8 +24,7 @@ from ..tape.tape import Tape
 
 Built = TypeVar("Built")
 
-# The relative error of a variable that many steps have computed, and of a term of exact numbers.
-ROUNDING, EXACT = 1e-12, 1e-15
+EXACT = 1e-15  # the relative error of a term whose factors are exact
 # A multiplier can gather the slopes of all later cells. `ValueFunction` notices if this is too low.
 _PRICE = 1e4
 _BIG_M = 100.0  # times the other entries of its row; the price is then still 100 slopes
@@ -66,7 +66,7 @@ class Names(NamedTuple):
 
 
 class Kept(dict[Any, Any]):
-    """What is costly to build and depends on the structure alone. A copy starts empty."""
+    """A cache of what is costly to build and depends only on the structure. Copies are empty."""
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Kept, ()
@@ -162,7 +162,7 @@ class Transcription:
 
     @cached_property
     def _costs(self) -> Floats:
-        """Of a linear model: what the columns that have a cost are charged at their sizes."""
+        """For a linear model: the nonzero costs times their columns' sizes, sorted."""
         slopes = self.adjoint(self.slots_at(self.guess), np.zeros(len(self.row_lower)))
         costs = np.abs(slopes[1 : len(self.lower) + 1]) * self.sizes
         costs = costs[(costs > 0) & (costs < np.inf)]
@@ -170,7 +170,7 @@ class Transcription:
 
     @cached_property
     def steepness(self) -> float:
-        """The size of the objective's gradient. In a linear model, prohibitive prices apart."""
+        """The size of the objective's gradient, without a linear model's prohibitive prices."""
         if self.row_sizes is None:
             return float(self._slopes[-1])
         costs = self._costs
@@ -182,7 +182,7 @@ class Transcription:
         return _PRICE * self._slopes[-1] / self._slopes[:-1]
 
     def holding(self, controls: Floats, own: Ints) -> "Transcription":
-        """With the guess `controls`, at which all but the columns `own` are fixed."""
+        """A copy with the controls fixed at `controls`, except for the columns `own`."""
         slots, lower, upper = self.slots.copy(), self.lower.copy(), self.upper.copy()
         slots[1 : self.controls + 1] = lower[: self.controls] = upper[: self.controls] = controls
         lower[own], upper[own] = self.lower[own], self.upper[own]
@@ -192,17 +192,14 @@ class Transcription:
         """With the `sizes` that several points and the guess suggest. None is below 1."""
         largest = np.zeros((len(samples) + 1, self.families.max() + 1))
         for row, point in zip(largest, [self.guess, *samples], strict=True):
-            np.maximum.at(
-                row,
-                self.families,
-                np.abs(np.nan_to_num(point, nan=np.inf).clip(self.lower, self.upper)),
-            )
+            values = np.nan_to_num(point, nan=np.inf).clip(self.lower, self.upper)
+            np.maximum.at(row, self.families, np.abs(values))
         largest[largest > _SANE * (1 + largest[0])] = 0.0
         usual = np.maximum(largest[0], np.median(largest[1:], axis=0)).clip(1)
         return replace(self, sizes=np.exp2(np.log2(usual).round())[self.families])
 
     def keep(self, key: Any, build: Callable[[], Built]) -> Built:
-        """What `build` gives, built once for each structure. A user's function may change."""
+        """Build once for each structure, or for each solve if the model calls user functions."""
         if self.callbacks:
             return vars(self).setdefault("_own", Kept()).get_or_build(key, build)
         return self.kept.get_or_build(key, build)
@@ -221,10 +218,14 @@ class Transcription:
         """By how much each of the `rows_at` a point is outside its bounds."""
         return np.maximum(0.0, np.maximum(self.row_lower - rows[:-1], rows[:-1] - self.row_upper))
 
+    def holds_at(self, primal: Floats) -> bool:
+        """Whether every row is within its tolerance. `primal` may have further columns."""
+        return bool(np.all(self.excess(self.rows_at(primal[: len(self.lower)])) <= self.tolerance))
+
     def rounding_at(self, primal: Floats) -> Floats:
         """The error that a solver's arithmetic may leave in each row, going by its terms there.
 
-        Whole numbers are exact, and a big M on one must not excuse a violation.
+        Integers are exact, and a big M on one must not excuse a violation.
         """
         is_integral = self.is_integer | (np.arange(len(primal)) < self.controls)
         errors = np.abs(primal) * np.where(is_integral, EXACT, ROUNDING)
@@ -240,13 +241,13 @@ class Transcription:
     @property
     def pattern(self) -> sparse.csr_matrix:
         """Which columns each row reads, the objective included."""
+        return self.kept.get_or_build("pattern", lambda: self._reading(1, len(self.lower) + 1))
 
-        def build() -> sparse.csr_matrix:
-            rows, slots = self.tape.uses(1, len(self.lower) + 1)
-            shape = len(self._results), len(self.lower)
-            return sparse.csr_matrix((np.ones(len(rows)), (rows, slots - 1)), shape)
-
-        return self.kept.get_or_build("pattern", build)
+    def _reading(self, start: int, stop: int) -> sparse.csr_matrix:
+        """Which of the slots from `start` up to `stop` each row reads. Slot 1 is column 0."""
+        rows, slots = self.tape.uses(start, stop)
+        shape = len(self._results), stop - 1
+        return sparse.csr_matrix((np.ones(len(rows)), (rows, slots - 1)), shape)
 
     def jacobian(self, primal: Floats) -> sparse.csr_matrix:
         """Of the rows and the objective."""
@@ -254,17 +255,13 @@ class Transcription:
 
     def slopes_by_inputs(self, primal: Floats, inputs: slice) -> sparse.csr_matrix:
         """The derivatives of the rows by some slots of the data."""
-        rows, slots = self.tape.uses(inputs.start, inputs.stop)
-        shape = len(self._results), inputs.stop - 1
-        pattern = sparse.csr_matrix((np.ones(len(rows)), (rows, slots - 1)), shape)
+        pattern = self._reading(inputs.start, inputs.stop)
         return self._differentiated(pattern, primal)[:-1, inputs.start - 1 :]
 
     def _differentiated(self, jacobian: sparse.csr_matrix, primal: Floats) -> sparse.csr_matrix:
-        code, starts, _ = self.tape
+        (code, starts, _), slots = self.tape, self.slots_at(primal)
         pattern = jacobian.indptr.astype(np.int64), jacobian.indices.astype(np.int64)
-        differentiate_rows(
-            code, starts, self.slots_at(primal), *pattern, jacobian.data, self.handle
-        )
+        differentiate_rows(code, starts, slots, *pattern, jacobian.data, self.handle)
         return jacobian
 
     def require_finite(self, rows: Ints) -> None:

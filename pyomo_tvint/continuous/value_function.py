@@ -23,7 +23,7 @@ from .transcription import Optimum, TerminationStatus, Transcription
 Found = TypeVar("Found")
 
 _REMEMBERED = 64  # solutions: polishing comes back to the last few, and each is a warm start
-_STIFFENING = 30.0  # of the prices; steps still count as sufficient after two of these
+_STIFFENING = 30.0  # the factor by which the prices of violations rise if they prove too low
 _MOST_STIFFENINGS = 4  # beyond that the objective drowns in the solvers' tolerances
 
 
@@ -72,7 +72,7 @@ class ValueFunction(Model):
         frozen: Model,
     ) -> None:
         self._model, self._columns, self._secants, self._frozen = model, columns, secants, frozen
-        # HiGHS takes the rows on the controls alone as they come. IPOPT is too costly for that.
+        # Rows that read only controls are checked before an NLP is solved. An LP is cheap enough.
         self.has_cell_constraints = frozen.has_cell_constraints and not model.is_linear
         self.precision = (LpOptimizer if model.is_linear else NlpOptimizer).precision
         self.cells = cells
@@ -126,14 +126,14 @@ class ValueFunction(Model):
         if primal is None or dual is None:
             return None, None
         model = self._model
-        return self._settled(primal), dual[: len(model.row_lower) + len(model.lower)]
+        return self._snapped(primal), dual[: len(model.row_lower) + len(model.lower)]
 
     def worst_violation(self, iterate: Iterate) -> float:
         if not iterate.violation or iterate.primal is None:
             return 0.0
         return float(self._model.excess(self._model.rows_at(iterate.primal)).max())
 
-    def _settled(self, primal: Floats) -> Floats:
+    def _snapped(self, primal: Floats) -> Floats:
         """The model's own columns, free of the solver's rounding errors."""
         model = self._model
         primal = primal[: len(model.lower)].clip(model.lower, model.upper)
@@ -144,9 +144,8 @@ class ValueFunction(Model):
 
     def _optimize(self, values: Floats) -> _Evaluation:
         if self.has_cell_constraints and self._violates_cells(values):
-            return _Evaluation(
-                values, Optimum(TerminationStatus.INFEASIBLE, None, None, np.inf, 0), np.inf, 0
-            )
+            nothing = Optimum(TerminationStatus.INFEASIBLE, None, None, np.inf, 0)
+            return _Evaluation(values, nothing, np.inf, 0)
         evaluation = self._solve(values, self._stiffness)
         is_unbounded = evaluation.optimum.termination is TerminationStatus.UNBOUNDED
         self._infeasible += evaluation.penalty > 0
@@ -154,9 +153,8 @@ class ValueFunction(Model):
         is_due = evaluation.penalty > 0 and self._infeasible.bit_count() == 1
         while (is_due or is_unbounded) and self._stiffness < _STIFFENING**_MOST_STIFFENINGS:
             stiffer = self._solve(values, _STIFFENING * self._stiffness)
-            if not is_unbounded and not (
-                stiffer.smooth < np.inf and stiffer.penalty < 0.9 * evaluation.penalty
-            ):
+            has_helped = stiffer.smooth < np.inf and stiffer.penalty < 0.9 * evaluation.penalty
+            if not (is_unbounded or has_helped):
                 break
             evaluation, self._stiffness = stiffer, _STIFFENING * self._stiffness
             is_due = stiffer.penalty > 0
@@ -188,10 +186,10 @@ class ValueFunction(Model):
         model = self._model
         if found.termination is not TerminationStatus.OPTIMAL or found.primal is None:
             return _Evaluation(values, found, np.inf, 0.0)
-        rows = model.rows_at(self._settled(found.primal))
+        rows = model.rows_at(self._snapped(found.primal))
         excess = model.excess(rows)
         is_violated = np.any(excess > model.tolerance) and np.any(
-            excess > model.tolerance + model.rounding_at(self._settled(found.primal))
+            excess > model.tolerance + model.rounding_at(self._snapped(found.primal))
         )
         penalty = float(excess @ model.prices) if is_violated else 0.0
         return _Evaluation(values, found, float(rows[-1]), penalty)
@@ -210,7 +208,7 @@ class ValueFunction(Model):
         )
 
     def level_costs(self, values: Floats, weights: Floats | None) -> LevelCosts:
-        """By the multipliers, in which the penalty has its part whatever the `weights`."""
+        """The costs follow from the multipliers, which include the penalty; `weights` is unused."""
         model, (primal, dual) = self._model, self.solution(values)
         if primal is None or dual is None:
             raise DivergenceError(self.explain_failure(values))
@@ -224,7 +222,7 @@ class ValueFunction(Model):
         return self._secants.level_costs(slots, adjoint, model.handle)
 
     def responses(self, values: Floats) -> list[Response]:
-        """Those of the cell problems, at the multipliers of `values`."""
+        """The optima of the cell problems, at the multipliers of `values`."""
         return _recalled(self._responses, values, self._respond)
 
     def _respond(self, values: Floats) -> list[Response]:
@@ -257,7 +255,7 @@ class ValueFunction(Model):
                 "variables initial values, and bounds, at which it is defined."
             )
         primal = self._solve(values, self._stiffness).optimum.primal
-        excess = model.excess(model.rows_at(guess if primal is None else self._settled(primal)))
+        excess = model.excess(model.rows_at(guess if primal is None else self._snapped(primal)))
         worst = int(np.argmax(np.append(np.nan_to_num(excess * model.prices, nan=np.inf), 0.0)))
         return (
             f"{'HiGHS' if model.is_linear else 'IPOPT'} failed on the continuous decisions, and "

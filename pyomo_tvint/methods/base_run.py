@@ -14,6 +14,7 @@ from ..problem.iterate import Iterate
 from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
 from ..runtime.status import Status, Stop
+from ..runtime.tolerances import CLOSED_GAP
 from ..subproblem import Limits
 from .board import Board, is_notable
 from .meter import Meter
@@ -23,8 +24,6 @@ from .structure.plant import Plant
 from .structure.stores import Store, stores_of
 
 Observer = Callable[[Iteration | Progress], None]
-
-_CLOSED_GAP = 1e-9  # rounding
 
 
 class BaseRun(ABC):
@@ -137,7 +136,7 @@ class BaseRun(ABC):
             self.post(refuted=max(self.board.refuted, bound), bound=-np.inf)
 
     def _stop_if_proved(self) -> None:
-        if self.board.gap <= max(self.settings.rel_gap or 0.0, _CLOSED_GAP):
+        if self.board.gap <= max(self.settings.rel_gap or 0.0, CLOSED_GAP):
             raise Stop(Status.CONVERGED)
 
     def announce(self, method: str) -> None:

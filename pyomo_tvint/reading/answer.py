@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyomo.core.expr import RangedExpression, is_potentially_variable
 
-from ..continuous.transcription import ROUNDING, Transcription
+from ..continuous.transcription import Transcription
 from ..runtime.compiled import Floats, Ints
+from ..runtime.tolerances import ROUNDING
 from .diagnosis import too_many_equalities
 from .equations import Equations
 from .piecewise import is_users

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from pyomo.dae import DerivativeVar
 
-from ..continuous.transcription import ROUNDING
 from ..errors import ModelError
 from ..runtime.compiled import Floats, Ints
+from ..runtime.tolerances import ROUNDING
 from ..simulation.program import FIRST, SIZE
 from ..tape import opcodes as op
 from ..tape.callbacks import Callbacks

@@ -149,10 +149,6 @@ class Equations:
                 return f"{port.block.name}.{kind}({cells_of(port.time).starts[cell]})"
         return "an entry of a control that the model does not read"
 
-    def row_using(self, slot: int) -> Any:
-        """The first component that reads a leaf."""
-        return self.component(self.tape.uses(slot, slot + 1)[0][0])
-
     def _check_numbers(self, graph: Graph) -> None:
         if not np.isnan(self.layout.numbers[-1]):  # the single ones are sorted, and come last
             return

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from ..continuous.linear_program import LinearProgram
-from ..continuous.transcription import EXACT, ROUNDING, Names, OrderedSet, Transcription
+from ..continuous.transcription import EXACT, Names, OrderedSet, Transcription
 from ..runtime.compiled import Bools, Floats, Ints
+from ..runtime.tolerances import ROUNDING
 from .data import Data, Leeway
 from .diagnosis import Neutral
 from .equations import Equations

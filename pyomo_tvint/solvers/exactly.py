@@ -34,16 +34,15 @@ from ..reading.linear_model import LinearModel
 from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
 from ..runtime.status import Status, Stop
+from ..runtime.tolerances import FEASIBILITY, OPTIMAL_GAP
 from ..subproblem import Limits
 from .log import Log
 
-_PRECISION = 1e-9  # of J, as for an LP
-_CLOSED_GAP = 1e-6  # what is reported as none
-_PEER = Effort(gap=_CLOSED_GAP, work=2e10)  # so that a check of a long horizon still ends soon
+_PEER = Effort(gap=OPTIMAL_GAP, work=2e10)  # so that a check of a long horizon still ends soon
 
 
 class Found(NamedTuple):
-    """What the recursion found. Unless it `is_final`, the search goes on from there."""
+    """What the recursion found. Unless it `is_final`, the search goes on from this outcome."""
 
     outcome: Outcome
     is_final: bool
@@ -62,9 +61,7 @@ def by_recursion(
     try:
         _require_wanted(instance, settings)
         plant, result = _solve(instance, settings, clock)
-        primal = (
-            None if result.primal is None else checked(transcription, plant.program, result, clock)
-        )
+        primal = checked(transcription, plant.program, result, clock)
     except Stop:  # the search still checks the start, and reports why it ends
         record.calls = 1
         return None
@@ -85,7 +82,7 @@ def by_recursion(
     )
     own = primal[: len(transcription.lower)]
     outcome.iterate = Iterate(
-        schedule, smooth + switching, smooth, np.zeros(0), 0.0, _PRECISION, own
+        schedule, smooth + switching, smooth, np.zeros(0), 0.0, FEASIBILITY, own
     )
     is_start = np.array_equal(schedule, instance.start[0])
     step = (0, "start") if is_start else (1, "recursion")
@@ -94,17 +91,16 @@ def by_recursion(
     log.found(outcome.history[0]._replace(move="recursion"), result.bound)
     outcome.evaluations = 1
     if settings.cross_check:
-        log.write(cross_check(instance, full_milp(instance), figures[0], result.bound, clock))
+        log.write(cross_check(instance, figures[0], result.bound, clock))
     if settings.relax is None:
         outcome.relaxed = outcome.bound  # that of the convex hull, the tightest of all relaxations
     elif settings.relax:
         with suppress(Stop):
             relaxed = Highs(full_milp(instance).relaxed(), clock, transcription.steepness).solve()
-            outcome.relaxed = (
-                relaxed.objective if relaxed.termination is TerminationStatus.OPTIMAL else None
-            )
+            if relaxed.termination is TerminationStatus.OPTIMAL:
+                outcome.relaxed = relaxed.objective
     wanted = GOOD_GAP / max(1, settings.effort) if settings.rel_gap is None else settings.rel_gap
-    wanted = max(wanted, _CLOSED_GAP)
+    wanted = max(wanted, OPTIMAL_GAP)
     is_final = (
         result.stop is not None or relative_gap(outcome.iterate.objective, result.bound) <= wanted
     )
@@ -112,22 +108,15 @@ def by_recursion(
 
 
 def describe_refusal(transcription: Transcription, refusal: Unsuited) -> str:
-    rows = [
-        transcription.names.row(row)
-        if row < len(transcription.row_lower)
-        else "a special ordered set"
-        for row in refusal.rows
-    ]
+    name, count = transcription.names.row, len(transcription.row_lower)
+    rows = [name(row) if row < count else "a special ordered set" for row in refusal.rows]
     return refusal.reason.format(*rows)
 
 
 def _require_wanted(instance: Instance, settings: Settings) -> None:
     is_plain = not (settings.refine or settings.polish) and settings.rel_gap is None
-    if (
-        not settings.recursion
-        or settings.max_iter == 0
-        or (is_plain and not instance.has_decisions)
-    ):
+    is_plain &= not instance.has_decisions
+    if is_plain or not settings.recursion or settings.max_iter == 0:
         raise Unsuited("the options ask for the steps of the published method")
     if len(instance.timelines) > 1:
         raise Unsuited("the controls have different time grids")
@@ -148,15 +137,11 @@ def _solve(instance: Instance, settings: Settings, clock: Clock) -> tuple[Plant,
     def plants() -> Iterator[Plant]:
         """The rows tell the cells, unless some cell has no way to its controls."""
         yield first
-        other = full_plant(instance, _cells_by_index(instance))
-        if not np.array_equal(other.cell_of, first.cell_of):
-            yield other
+        yield full_plant(instance, _cells_by_index(instance))
 
-    schedules = first.columns_by_control()
+    schedules, start = first.columns_by_control(), instance.start[0]
     limits = Limits(settings.memory_limit * 1e6, clock.check)
-    return first, solve_exactly(
-        plants(), schedules, instance.start[0], settings.rel_gap, limits, clock
-    )
+    return first, solve_exactly(plants(), schedules, start, settings.rel_gap, limits, clock)
 
 
 def _cells_by_index(instance: Instance) -> Ints:
@@ -164,37 +149,32 @@ def _cells_by_index(instance: Instance) -> Ints:
     equations, (timeline,) = instance.equations, instance.timelines
     port = equations.survey.ports[timeline.ports[0]]
     points = [equations.locate(variable).order for variable in port.variables[:: port.width]]
-    orders = np.array(
-        [place.order for place in equations.locations[: len(equations.layout.variables)]]
-    )
+    locations = equations.locations[: len(equations.layout.variables)]
+    orders = np.array([location.order for location in locations])
     cells = port.cells[np.searchsorted(points, orders).clip(max=len(points) - 1)]
-    return np.append(
-        np.full(instance.transcription.controls, NO_CELL),
-        np.where(orders > -np.inf, cells, NO_CELL),
-    )
+    of_controls = np.full(instance.transcription.controls, NO_CELL)
+    return np.append(of_controls, np.where(orders > -np.inf, cells, NO_CELL))
+
+
+def mended(
+    transcription: Transcription, program: LinearProgram, primal: Floats, clock: Clock
+) -> Floats:
+    """Return `primal` if it meets the model's own rows, or else the LP optimum for its integers."""
+    if transcription.holds_at(primal):
+        return primal
+    optimum = with_integers_of(program, primal, clock).primal
+    return primal if optimum is None else program.snapped(optimum)
 
 
 def checked(
     transcription: Transcription, program: LinearProgram, result: Result, clock: Clock
-) -> Floats:
-    """The recursion's point if it meets the model's own rows, or else HiGHS's for its integers."""
-
-    def settled(primal: Floats) -> Floats:
-        primal = primal.clip(program.lower, program.upper)
-        return np.where(program.is_integer, np.rint(primal), primal)
-
-    def holds(primal: Floats) -> bool:
-        own = primal[: len(transcription.lower)]
-        return bool(
-            np.all(transcription.excess(transcription.rows_at(own)) <= transcription.tolerance)
-        )
-
-    assert result.primal is not None
-    primal = settled(result.primal)
-    if not holds(primal):
-        polished = with_integers_of(program, primal, clock).primal
-        if polished is None or not holds(primal := settled(polished)):
-            raise Unsuited("its schedule meets the rows only up to rounding")
+) -> Floats | None:
+    """The recursion's point, if it has one. Raises `Unsuited` if rounding has spoiled the point."""
+    if result.primal is None:
+        return None
+    primal = mended(transcription, program, program.snapped(result.primal), clock)
+    if not transcription.holds_at(primal):
+        raise Unsuited("its schedule meets the rows only up to rounding")
     value = result.value + program.value(primal) - program.value(result.primal)
     if is_refuted(result.bound, value, transcription.steepness):
         raise Unsuited("the numbers of the model differ too much in size")
@@ -208,7 +188,7 @@ def full_milp(instance: Instance) -> LinearProgram:
 
 
 def by_highs(model: Instance | LinearModel, clock: Clock) -> Optimum:
-    """Branch and bound on the whole model, with limited work."""
+    """Branch and bound on the full MILP, with limited work."""
     transcription = model.transcription
     milp = full_milp(model) if isinstance(model, Instance) else LinearProgram.of(transcription)
     return Highs(milp, clock, transcription.steepness).branch(_PEER)
@@ -220,12 +200,9 @@ def contradict(objective: float, bound: float, peer: Optimum, size: float) -> bo
     return is_refuted(claimed, objective, size) or is_refuted(bound, peer.objective, size)
 
 
-def cross_check(
-    model: Instance | LinearModel, milp: LinearProgram, objective: float, bound: float, clock: Clock
-) -> str:
+def cross_check(model: Instance | LinearModel, objective: float, bound: float, clock: Clock) -> str:
     """Raise if HiGHS contradicts the recursion, and otherwise say what it has found."""
-    size, sign = model.transcription.steepness, model.sign
-    peer = Highs(milp, clock, size).branch(_PEER)
+    peer, size, sign = by_highs(model, clock), model.transcription.steepness, model.sign
     ours = f"{sign * objective:.10g} with the bound {sign * bound:.10g}"
     theirs = f"{sign * peer.objective:.10g} with the bound {sign * peer.bound:.10g}"
     if contradict(objective, bound, peer, size):

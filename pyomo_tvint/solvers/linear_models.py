@@ -10,7 +10,7 @@ import numpy as np
 from ..continuous.conflict import describe_widest
 from ..continuous.highs import Effort, Highs
 from ..continuous.linear_program import LinearProgram
-from ..continuous.multipliers import Multipliers, with_integers_of
+from ..continuous.multipliers import Multipliers
 from ..continuous.transcription import TerminationStatus
 from ..methods.bellman.exact import solve_exactly
 from ..methods.milp_run import MilpRun
@@ -26,24 +26,24 @@ from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
 from ..runtime.interpreting import stop_interpreting
 from ..runtime.status import Status, Stop
+from ..runtime.tolerances import OPTIMAL_GAP, ROUNDING
 from ..subproblem import Limits
-from .exactly import checked, cross_check, describe_refusal
+from .exactly import checked, cross_check, describe_refusal, mended
 from .inquiry import Inquiry, Plan
 from .log import Log, in_users_sense, listed
 from .solving import Solution, explain, is_far
 
 USUAL_GAP = 1e-4  # the default of HiGHS, CPLEX and Gurobi
-_CLOSED_GAP = 1e-6  # HiGHS's tolerances cannot tell less from none
 _MISSED = "rel_gap was not reached within HiGHS's tolerances."
 
 
 def is_proved(gap: float | None, rel_gap: float | None) -> bool:
     """Whether a MILP solver would call the result optimal."""
-    return gap is not None and gap <= (USUAL_GAP if rel_gap is None else rel_gap) + _CLOSED_GAP
+    return gap is not None and gap <= (USUAL_GAP if rel_gap is None else rel_gap) + OPTIMAL_GAP
 
 
 class _LinearSolution(Solution):
-    """Its message speaks of no steps."""
+    """A solution whose message does not mention the steps of the trust-region method."""
 
     @property
     def message(self) -> str:
@@ -117,15 +117,14 @@ class _Solve:
         self._methods += outcome.methods
         if not run.best.violation and run.best.primal is not None:
             *self._history, last = outcome.history
-            self._best = _Best(self._settled(run.best.primal), last.move, run.board.bound)
             self._detail = ""
-            self._polish()
+            self._keep(run.best.primal, last.move, run.board.bound)
         if outcome.status is not Status.CONVERGED:
             raise Stop(outcome.status)
         return is_proved(self._gap(), self._wanted)
 
     def by_recursion(self, record: MethodRecord) -> bool:
-        """Return whether that has settled the model."""
+        """Try the recursion, and return whether it has proved the wanted gap."""
         model, settings, clock = self._model, self._settings, self._clock
         schedules, cells = ({}, None) if model.time is None else model.schedules()
         if not schedules or not settings.recursion:
@@ -136,25 +135,21 @@ class _Solve:
         self._cells, names = len(model.time), list(schedules)
         count = f"{len(names)} series of integers on {self._cells} cells"
         self._log.write(f"Found {count}: {listed(names)}")
-        control_columns = np.zeros((self._cells, 0), np.int64)
-
-        first = plant_of(self._transcription, control_columns, [], [], cells)
-        self._series = first, [*schedules.values()]
+        transcription, columns = self._transcription, [*schedules.values()]
+        no_controls = np.zeros((self._cells, 0), np.int64)
+        first = plant_of(transcription, no_controls, [], [], cells)
+        self._series, limits = (first, columns), Limits(settings.memory_limit * 1e6, clock.check)
 
         def plants() -> Iterator[Plant]:
-            """The rows tell the cells of the other columns, and failing that their indices."""
+            """The rows tell the cells of the other columns, and failing that their indices do."""
             yield first
-            other = plant_of(self._transcription, control_columns, [], [], model.cells_by_index())
-            if not np.array_equal(other.cell_of, first.cell_of):
-                yield other
+            yield plant_of(transcription, no_controls, [], [], model.cells_by_index())
 
-        limits, columns = Limits(settings.memory_limit * 1e6, clock.check), [*schedules.values()]
         try:
             result = solve_exactly(plants(), columns, None, self._wanted, limits, clock)
-            found = result.primal is not None
-            primal = checked(self._transcription, self._program, result, clock) if found else None
+            primal = checked(transcription, self._program, result, clock)
         except Unsuited as refusal:
-            record.declined = reason = describe_refusal(self._transcription, refusal)
+            record.declined = reason = describe_refusal(transcription, refusal)
             self._say(f"HiGHS solves the model. Bellman's recursion is not used: {reason}.")
             return False
         summary = result.summary or "presolve ends it"
@@ -165,21 +160,20 @@ class _Solve:
             raise result.stop
         if settings.cross_check:
             value = math.inf if primal is None else self._program.value(primal)
-            self._log.write(cross_check(model, self._program, value, result.bound, clock))
+            self._log.write(cross_check(model, value, result.bound, clock))
         if is_proved(self._gap(), self._wanted):
             return True
         self._staged = first
-        if result.bound == math.inf:
-            plan = (inquiry := Inquiry(model, settings, clock, first)).plan()
-            if plan is not None and is_far(plan.violations, model.data.tolerances):
-                self._closest = inquiry, plan
-                raise Stop(Status.INFEASIBLE)
-        # The recursion's verdict is for exact rows, and MILP solvers allow them a tolerance.
-        self._best = self._best._replace(bound=result.bound if result.bound < np.inf else -np.inf)
-        if result.bound == math.inf:
-            self._say("Bellman's recursion finds no schedule, so HiGHS tries with its tolerances.")
-        else:
+        if result.bound < math.inf:
             self._say("Bellman's recursion leaves the result open, so HiGHS goes on.")
+            return False
+        plan = (inquiry := Inquiry(model, settings, clock, first)).plan()
+        if plan is not None and is_far(plan.violations, model.data.tolerances):
+            self._closest = inquiry, plan
+            raise Stop(Status.INFEASIBLE)
+        # The recursion's verdict is for exact rows, and MILP solvers allow them a tolerance.
+        self._best = _Best()
+        self._say("Bellman's recursion finds no schedule, so HiGHS tries with its tolerances.")
         return False
 
     def by_highs(self) -> None:
@@ -194,39 +188,26 @@ class _Solve:
         self._best = known._replace(bound=max(known.bound, found.bound))
         to_beat = math.inf if known.primal is None else program.value(known.primal)
         if found.primal is not None and found.objective < to_beat:
-            self._best = self._best._replace(primal=self._settled(found.primal), move="HiGHS")
             self._dual = found.dual
-            self._polish()
+            self._keep(found.primal, "HiGHS", self._best.bound)
         if found.termination is not TerminationStatus.OPTIMAL:
             self._clock.check()
             if self._is_unbounded():
                 self._best = _Best()
                 raise Stop(Status.UNBOUNDED)
 
-    def _settled(self, primal: Floats) -> Floats:
-        primal = primal.clip(self._program.lower, self._program.upper)
-        return np.where(self._program.is_integer, np.rint(primal), primal) + 0.0
-
-    def _polish(self) -> None:
-        """Branch and bound meets the rows to 1e-6, and the LP of its integers far better."""
-        primal, transcription = self._best.primal, self._transcription
-        assert primal is not None
-        is_off = np.any(
-            transcription.excess(transcription.rows_at(primal[: len(transcription.lower)]))
-            > transcription.tolerance
-        )
-        if is_off and self._program.is_integer.any():
-            polished = with_integers_of(self._program, primal, self._clock)
-            if polished.primal is not None:
-                self._best = self._best._replace(primal=self._settled(polished.primal))
+    def _keep(self, primal: Floats, move: str, bound: float) -> None:
+        """Branch and bound meets the rows to 1e-6 only, so its point may need mending."""
+        self._best = _Best(primal := self._program.snapped(primal), move, bound)
+        if self._program.is_integer.any():
+            primal = mended(self._transcription, self._program, primal, self._clock)
+            self._best = _Best(primal, move, bound)
 
     def _is_unbounded(self) -> bool:
         """With an unbounded relaxation, a MILP is either unbounded or infeasible."""
         program = self._program
-        if (
-            Highs(program.relaxed(), self._clock).solve().termination
-            is not TerminationStatus.UNBOUNDED
-        ):
+        relaxation = Highs(program.relaxed(), self._clock).solve()
+        if relaxation.termination is not TerminationStatus.UNBOUNDED:
             return False
         costless = program._replace(cost=np.zeros(len(program.cost)))
         found = Highs(costless, self._clock).branch(Effort())
@@ -244,9 +225,7 @@ class _Solve:
         if primal is None or bound == -math.inf:
             return None
         value = self._program.value(primal)
-        is_closed = (
-            value - bound <= _CLOSED_GAP**2 * self._transcription.steepness
-        )  # even if J is 0
+        is_closed = value - bound <= ROUNDING * self._transcription.steepness  # even if J is 0
         return 0.0 if is_closed else relative_gap(value, bound)
 
     def solution(self, status: Status) -> Solution:

@@ -43,11 +43,11 @@ def _auto_or_bool(value: Any) -> bool | str:
     return value if value == "auto" else Bool(value)
 
 
-def _whole(least: int) -> Callable[[Any], int]:
-    return partial(_whole_number, least)
+def _integer_from(least: int) -> Callable[[Any], int]:
+    return partial(_integer, least)
 
 
-def _whole_number(least: int, value: Any) -> int:
+def _integer(least: int, value: Any) -> int:
     number = value if type(value) is int else _number(value)
     if not least <= number < math.inf or number != int(number):
         raise ValueError(f"Expected a whole number of at least {least}, but received {value}")
@@ -64,7 +64,7 @@ _OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "subproblem": ("dp", In(list(BACKENDS)), "The back end: 'dp' (Bellman) or 'milp' (HiGHS)."),
     "cross_check": (False, Bool, "Check the DP against HiGHS, and raise if they differ."),
     "radius": (None, _positive, "The initial trust-region radius, an L1 norm over time."),
-    "max_iter": (None, _whole(0), "The most accepted steps of each start."),
+    "max_iter": (None, _integer_from(0), "The most accepted steps of each start."),
     "refine": (True, Bool, "Solve on merged cells first."),
     "polish": (True, Bool, "Optimize the switching times, and remove and insert segments."),
     "relax": ("auto", _auto_or_bool, "Whether to solve and round the continuous relaxation."),
@@ -74,8 +74,8 @@ _OPTIONS: dict[str, tuple[Any, Any, str]] = {
         "End a linear or convex model's solve once this gap is proved.",
     ),
     "effort": (1.0, _positive, "Multiplies the work. More never gives a worse J or bound."),
-    "starts": (1, _whole(1), "The number of starts: the model's own, and random ones."),
-    "seed": (0, _whole(0), "The seed of every random choice."),
+    "starts": (1, _integer_from(1), "The number of starts: the model's own, and random ones."),
+    "seed": (0, _integer_from(0), "The seed of every random choice."),
     "executor": (None, _executor, "A concurrent.futures executor or Dask client for the starts."),
     "memory_limit": (Limits().memory / 1e6, _positive, "The most memory for a subproblem, in MB."),
     "feasibility_tolerance": (1e-8, _positive, "How far an inequality or a bound may be off."),
@@ -112,7 +112,7 @@ class Options(SolverConfig):
             self.declare(name, ConfigValue(default=default, domain=domain, description=text))
         # Pyomo's own domains take NaN and True.
         self.get("time_limit").set_domain(_seconds)
-        self.get("threads").set_domain(_whole(0))
+        self.get("threads").set_domain(_integer_from(0))
 
     def with_values(self, *layers: Mapping[str, Any]) -> "Options":
         """A copy with the `solver_options` applied, and then each of `layers`."""
@@ -162,7 +162,7 @@ class Options(SolverConfig):
 
 
 def method_named(name: str) -> str:
-    """The key in `methods.descent.METHODS` for a solver's name, with or without its prefix."""
+    """The key in `METHODS` for a solver's name, with or without its prefix."""
     if name.removeprefix("tvint_") not in METHODS:
         raise ValueError(f"method must be 'tvint_tr' or 'tvint_pg', not {name!r}.")
     return name.removeprefix("tvint_")

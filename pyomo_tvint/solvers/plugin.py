@@ -177,7 +177,7 @@ class TvintSolver(SolverBase):
                 solution = solve_instance(instance, settings, clock, log, options.executor)
         is_late = solution.status is Status.TIME_LIMIT or solution.is_explanation_cut_short
         if is_late and clock.has_compiled and not clock.interrupted:
-            solution.caveat = f"{solution.caveat} {COMPILED}".strip()
+            solution.add_caveat(COMPILED)
         method_time = clock.elapsed - reading_time
         if solution.slots is not None:
             log.write(f"J = {solution.J:.8g}, F = {solution.F:.8g}, TV = {solution.TV:g}")

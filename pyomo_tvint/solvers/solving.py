@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..continuous.conflict import describe_widest
-from ..continuous.transcription import ROUNDING, Transcription
+from ..continuous.transcription import Transcription
 from ..methods.convex.outer_approximation import OuterApproximation
 from ..methods.search import multistart
 from ..methods.search.several_grids import Grids, Solved
@@ -25,13 +25,13 @@ from ..runtime.clock import Clock
 from ..runtime.compiled import Floats, Ints
 from ..runtime.interpreting import stop_interpreting
 from ..runtime.status import Status, Stop
+from ..runtime.tolerances import OPTIMAL_GAP, ROUNDING
 from .exactly import by_recursion, full_plant
 from .inquiry import Inquiry, Plan, plan_at
 from .log import Log, in_users_sense, logger
 from .wording import describe_end
 
 _VIOLATIONS_SHOWN = 5
-_CLOSED_GAP = 1e-6  # HiGHS's tolerances cannot tell less from none
 _LOOSE = 1e-6  # a larger tolerance allows what HiGHS would call infeasible
 _NEAR_MISS = 100  # tolerances; spread over several rows, such a violation may vanish
 _PROVED = "The schedule is proved to be globally optimal: the gap is 0%."
@@ -75,7 +75,7 @@ class Solution:
 
     @property
     def message(self) -> str:
-        is_closed = self.gap is not None and self.gap <= _CLOSED_GAP
+        is_closed = self.gap is not None and self.gap <= OPTIMAL_GAP
         is_cut_short = self.status is Status.CONVERGED and not (self.is_stationary or is_closed)
         parts = [_CUT_SHORT if is_cut_short else self.status.value, self.detail]
         if is_closed and self.status is Status.CONVERGED:
@@ -92,6 +92,9 @@ class Solution:
         elif self.violations and self.status is Status.LOCALLY_INFEASIBLE:
             parts.append(_ADVICE)
         return " ".join(part for part in parts if part)
+
+    def add_caveat(self, sentence: str) -> None:
+        self.caveat = f"{self.caveat} {sentence}".strip()
 
     def take(self, plan: Plan, sign: float, seconds: float) -> None:
         """The closest plan of an infeasible model, in place of any other."""
@@ -138,7 +141,7 @@ def explain(solution: Solution, inquiry: Inquiry, has_its_slots: bool, clock: Cl
     if solution.is_explanation_cut_short or (
         is_unfinished and solution.status is Status.INFEASIBLE
     ):
-        solution.caveat = f"{solution.caveat} {describe_end(bool(conflict), clock)}".strip()
+        solution.add_caveat(describe_end(bool(conflict), clock))
 
 
 def describe_violations(violations: list[Violation]) -> str:
@@ -191,9 +194,7 @@ def solve_instance(
     elif solution.status is Status.LOCALLY_INFEASIBLE and instance.has_decisions:
         _restore_balances(solution, instance, clock)
     if settings.rel_gap is not None and solution.J is not None and not solution.violations:
-        solution.caveat = (
-            f"{solution.caveat} {_missed_gap(instance, solution, settings.rel_gap)}".strip()
-        )
+        solution.add_caveat(_missed_gap(instance, solution, settings.rel_gap))
     return solution
 
 
@@ -206,7 +207,10 @@ def _needs_explaining(instance: Instance, solution: Solution) -> bool:
 
 
 def _restore_balances(solution: Solution, instance: Instance, clock: Clock) -> None:
-    """An elastic NLP spreads a shortfall over the equations. Simulating its decisions does not."""
+    """Simulate the decisions of an infeasible plan, if fewer equations are then violated.
+
+    An elastic NLP spreads a shortfall over the equations, which hides the limit that is at fault.
+    """
     if solution.slots is None or solution.schedules is None:
         return
     equalities = {row.constraint.name for row in instance.equations.rows if row.is_equality}
@@ -223,7 +227,7 @@ def _restore_balances(solution: Solution, instance: Instance, clock: Clock) -> N
 
 
 def _may_be_tolerated(instance: Instance, solution: Solution) -> bool:
-    """Proofs and decisions are for exact rows, so the tolerances may yet leave a schedule."""
+    """Whether a linear model that is infeasible with exact rows may hold within the tolerances."""
     is_missed = solution.status is Status.LOCALLY_INFEASIBLE and instance.has_decisions
     if not (is_missed or solution.status is Status.INFEASIBLE):
         return False
@@ -235,7 +239,7 @@ def _may_be_tolerated(instance: Instance, solution: Solution) -> bool:
 
 def _missed_gap(instance: Instance, solution: Solution, wanted: float) -> str:
     transcription = instance.transcription
-    if solution.gap is not None and solution.gap <= wanted + _CLOSED_GAP:
+    if solution.gap is not None and solution.gap <= wanted + OPTIMAL_GAP:
         return ""
     if solution.status is not Status.CONVERGED:
         return "rel_gap was not reached by then."
@@ -257,7 +261,7 @@ def _search(
     log: Log,
     executor: Any,
 ) -> Solved:
-    """All other methods, from what the recursion has left if that is `known`."""
+    """Run the search, from the schedule and bound of the recursion if those are `known`."""
     stop_interpreting()  # a search is far too much work for Python
     start = instance.start if known is None or known.iterate is None else [known.iterate.schedule]
     start = instance.take_rows_as_rules(start)
@@ -271,6 +275,7 @@ def _search(
 def _attempt(
     instance: Instance, settings: Settings, clock: Clock, log: Log, executor: Any
 ) -> Solution:
+    """Solve the model once: by the recursion, and by the search unless the recursion suffices."""
     try:
         with clock.catching_interrupts(), clock.heeded():
             cells = [len(line.slots) for line in instance.timelines]
@@ -296,6 +301,16 @@ def _attempt(
                     schedules, outcome = _search(instance, known, settings, clock, log, executor)
     except Stop as stop:
         return Solution(stop.status, stop.detail)
+    outcome.methods = [recursion, *outcome.methods]
+    log.summarize(outcome.methods)
+    solution = _solution_of(instance, outcome, schedules)
+    if exact is not None and instance.has_decisions:
+        solution.dual = exact.multipliers
+    return solution
+
+
+def _solution_of(instance: Instance, outcome: Outcome, schedules: list[Ints]) -> Solution:
+    """The outcome in the user's sense, with its schedule checked against the model's own rows."""
     sign, iterate = instance.sign, outcome.iterate
     solution = Solution(
         outcome.status,
@@ -306,16 +321,13 @@ def _attempt(
         iterations=sum(record.iteration > 0 for record in outcome.history),
         evaluations=outcome.evaluations,
         subproblems=outcome.subproblems,
-        methods=[recursion, *outcome.methods],
+        methods=outcome.methods,
         is_stationary=outcome.is_stationary,
     )
-    log.summarize(solution.methods)
     if iterate is None:
         return solution
 
     solution.slots, solution.dual = instance.slots(schedules, iterate.primal), iterate.dual
-    if exact is not None:
-        solution.dual = exact.multipliers
     if not instance.has_decisions:
         is_final = outcome.status is Status.LOCALLY_INFEASIBLE
         check_surplus(instance.reduced, solution.slots, instance.rounding(solution.slots), is_final)
@@ -333,13 +345,14 @@ def _attempt(
 
 
 def _judge_bound(solution: Solution, instance: Instance, bound: float, objective: float) -> None:
-    """Against a feasible schedule. Bounds are for exact rows, so one that uses the tolerances
-    may beat them."""
+    """Set the bound and the gap, or discard a bound that the feasible schedule refutes.
+
+    Bounds are for exact rows, so a schedule that uses the tolerances may beat a true bound.
+    """
     transcription, sign = instance.transcription, instance.sign
     assert solution.slots is not None
-    if not is_refuted(bound, objective, transcription.steepness) or _uses_tolerances(
-        transcription, solution.slots
-    ):
+    is_beaten = is_refuted(bound, objective, transcription.steepness)
+    if not is_beaten or _uses_tolerances(transcription, solution.slots):
         if bound < np.inf:
             solution.bound = sign * min(bound, objective)
             solution.gap = relative_gap(objective, bound)

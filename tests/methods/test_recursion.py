@@ -11,12 +11,15 @@ import pytest
 import staged_plants
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.dae import ContinuousSet, DerivativeVar
+from scipy import sparse
 from support import global_optimum, termination, worst_violation
 
 from benchmarks import models, small_plants
 from pyomo_tvint import TVControl, check_optimality, compare
-from pyomo_tvint.continuous.highs import Highs
+from pyomo_tvint.continuous.highs import Effort, Highs
+from pyomo_tvint.continuous.linear_program import LinearProgram
 from pyomo_tvint.errors import CrossCheckError
+from pyomo_tvint.methods.structure.presolve import presolve
 from pyomo_tvint.runtime.clock import Clock
 
 USED = "Bellman's recursion on the whole model"
@@ -278,3 +281,28 @@ def test_compare_sets_the_whole_model_by_dp_beside_the_whole_model_by_milp():
     whole = report.whole_model
     assert report.agree and whole.agree and "Whole model" in str(report)
     assert (whole.dp.J, whole.dp.bound, whole.milp.J) == pytest.approx([791] * 3)
+
+
+@pytest.mark.parametrize("least", [10, 2**31 - 2, 2**31 - 1, -(2**31) - 1])
+def test_an_integer_beyond_32_bits_gives_no_false_proof(least):
+    hours, m = range(3), pyo.ConcreteModel()
+    m.c = TVControl(time=hours, levels=[0, 1], beta=1, previous=0)
+    m.count = pyo.Var(hours, within=pyo.Integers, bounds=(least, least + 1))
+    m.limit = pyo.Constraint(hours, rule=lambda m, t: m.count[t] <= least + m.c.u[t])
+    m.cost = pyo.Objective(expr=sum(m.c.u[t] - 5 * (m.count[t] - least) for t in hours))
+    m.cost.expr += m.c.penalty
+    assert pytest.approx(3 * (1 - 5) + 1) == solve(m)[0].J
+
+
+@pytest.mark.parametrize("last", [0, 1])
+def test_presolve_keeps_what_long_rows_say_in_any_order(last):
+    """Long rows are visited only in sweeps. These say x[k] == x[k + 1], and x[0] is 1."""
+    for order in np.random.default_rng(0).permuted(np.tile(np.arange(12), (40, 1)), axis=1):
+        chain = np.hstack([np.eye(12, 13) - np.eye(12, 13, 1), np.ones((12, 70))])[order]
+        lower, upper = np.zeros((2, 83))
+        lower[0], upper[:12], upper[12] = 1, 1, last
+        matrix, zeros = sparse.csr_matrix(chain), np.zeros(12)
+        program = LinearProgram(0 * lower, 0.0, lower, upper, upper >= 0, matrix, zeros, zeros)
+        presolved = presolve(program._replace(cost=np.ones(83)))
+        found = presolved and Highs(presolved, Clock()).branch(Effort()).objective
+        assert found in ([13] if last else [None, math.inf])

@@ -1,7 +1,7 @@
-"""A whole linear model by the recursion: as it stands, or by way of a plant that suits it."""
+"""Solve a linear model by the recursion, directly or through a relaxed or bounded version."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -10,6 +10,7 @@ from ...continuous.highs import Highs
 from ...continuous.multipliers import with_integers_of
 from ...runtime.clock import Clock
 from ...runtime.compiled import Floats, Ints
+from ...runtime.tolerances import CLOSED_GAP
 from ...subproblem import Limits
 from ..settings import relative_gap
 from ..structure.divisibility import has_unattainable_row
@@ -17,70 +18,77 @@ from ..structure.plant import Plant
 from ..structure.scalar import lasting_columns
 from ..structure.side_rows import without_side_rows
 from ..structure.stages import Unsuited
-from .parts import Result, solve_parts
-from .proof import CLOSED_GAP
+from .parts import Parts, Result
+from .proof import ROUGH_GAP
 
-_FIRST_GAP = 1e-2  # enough to see whether side rows bind, or what a plan costs
-_FIRST_CAP = 4  # times the LP's value of a size; a guess, which only has to leave some plan
+_FIRST_CAP = 4  # times the LP's value of a size; this guess need only admit some feasible plan
 
-Solve = Callable[[Plant, float | None], Result]
+PartsOf = Callable[[Plant], Parts]
 
 
 def solve_exactly(
-    plants: Iterator[Plant],
+    plants: Iterable[Plant],
     schedules: Sequence[Ints],
     start: Ints | None,
     rel_gap: float | None,
     limits: Limits,
     clock: Clock,
 ) -> Result:
-    """Raises `Unsuited`, and `Stop` if there is nothing to show yet.
+    """Find the optimum, or a plan with a proved gap.
+
+    Raises `Unsuited` if the recursion does not apply, and `Stop` if time runs out before any
+    result.
 
     Parameters
     ----------
     plants
-        One model, with several guesses at the cells of its columns. The first that suits is taken.
+        One model, with several guesses at the cells of its columns. The first that suits is used.
     schedules
         The columns of each control, or of each series of integers.
     start
-        The levels that are kept if they are optimal.
+        A schedule that is returned if it is as good as the optimum, so that a plan does not jump.
     """
-    plant = next(plants)
-    if has_unattainable_row(plant.program):
+
+    def parts_of(other: Plant) -> Parts:
+        return Parts([other], schedules, start, limits, clock)
+
+    parts = Parts(plants, schedules, start, limits, clock)
+    if has_unattainable_row(parts.plant.program):
         return Result(math.inf)
-
-    def solve(other: Plant, gap: float | None) -> Result:
-        return solve_parts(other, (), schedules, start, gap, limits, clock)
-
     try:
-        return solve_parts(plant, plants, schedules, start, rel_gap, limits, clock)
+        return parts.solve(rel_gap)
     except Unsuited as refusal:
         for detour in () if refusal.is_final else (_ignoring_side_rows, _capping_sizes):
             with suppress(Unsuited):
-                return detour(plant, solve, rel_gap, clock)
+                return detour(parts.plant, parts_of, rel_gap, clock)
         raise
 
 
-def _ignoring_side_rows(plant: Plant, solve: Solve, rel_gap: float | None, clock: Clock) -> Result:
+def _ignoring_side_rows(
+    plant: Plant, parts_of: PartsOf, rel_gap: float | None, clock: Clock
+) -> Result:
+    """Solve roughly first, so that little work is lost if the side rows turn out to bind."""
     if (relaxed := without_side_rows(plant)) is None:
         raise Unsuited("it has no side rows")
-    result = _meeting(plant, solve(relaxed, _FIRST_GAP), clock)
-    if result.stop is None and relative_gap(result.value, result.bound) > CLOSED_GAP:
-        return _meeting(plant, solve(relaxed, rel_gap), clock)
+    parts, wanted = parts_of(relaxed), max(rel_gap or 0.0, CLOSED_GAP)
+    result = _meeting(plant, parts.solve(ROUGH_GAP), clock)
+    if result.stop is None and relative_gap(result.value, result.bound) > wanted:
+        return _meeting(plant, parts.solve(rel_gap), clock)
     return result
 
 
 def _meeting(plant: Plant, relaxed: Result, clock: Clock) -> Result:
-    """The result without the side rows, if it meets them or can at no cost. Raises `Unsuited`."""
+    """Return the `relaxed` result if it meets the side rows, or can meet them at no extra cost.
+
+    Otherwise raise `Unsuited`.
+    """
     program, primal = plant.program, relaxed.primal
     if primal is None:
         if relaxed.bound < math.inf:
             raise Unsuited("it has no plan")
         return relaxed
     assert program.scales is not None
-    values = program.matrix @ primal
-    excess = np.maximum(program.row_lower - values, values - program.row_upper)
-    if np.any(excess * program.scales[0] > CLOSED_GAP):
+    if np.any(program.excess(primal) * program.scales[0] > CLOSED_GAP):
         other = with_integers_of(program, primal, clock)
         extra = other.objective - program.value(primal)
         if other.primal is None or extra > CLOSED_GAP * abs(relaxed.value):
@@ -89,11 +97,12 @@ def _meeting(plant: Plant, relaxed: Result, clock: Clock) -> Result:
     return relaxed._replace(summary=f"{relaxed.summary}, and further rows that do not bind")
 
 
-def _capping_sizes(plant: Plant, solve: Solve, rel_gap: float | None, clock: Clock) -> Result:
-    """Give the sizes and peaks that have no upper bound one that keeps every optimum.
+def _capping_sizes(plant: Plant, parts_of: PartsOf, rel_gap: float | None, clock: Clock) -> Result:
+    """Give each size or peak without an upper bound a bound that keeps every optimum.
 
-    If the LP with half their costs has the value L, a plan costs at least L and the other half.
-    So no plan that is as good as a known one can afford more of them than the difference pays for.
+    Let L be the value of the LP relaxation in which these columns cost half as much. Every plan
+    then costs at least L plus the other half of their costs. So the cost of any known plan, less L,
+    limits how large they can be in a better plan.
     """
     program = plant.program
     is_open = (program.upper == np.inf) & (program.lower > -np.inf) & (program.cost > 0)
@@ -101,10 +110,10 @@ def _capping_sizes(plant: Plant, solve: Solve, rel_gap: float | None, clock: Clo
     if len(sizes) == 0 or program.scales is None:
         raise Unsuited("it has no size without a bound")
 
-    def capped(above_least: Floats) -> Plant:
+    def capped(above_least: Floats) -> Parts:
         upper = program.upper.copy()
         upper[sizes] = least + above_least
-        return plant._replace(program=program._replace(upper=upper))
+        return parts_of(plant._replace(program=program._replace(upper=upper)))
 
     cost, least, half = program.cost.copy(), program.lower[sizes], program.cost[sizes] / 2
     cost[sizes] = half
@@ -112,8 +121,8 @@ def _capping_sizes(plant: Plant, solve: Solve, rel_gap: float | None, clock: Clo
     if cheaper.primal is None or not math.isfinite(cheaper.bound):
         raise Unsuited("its LP has no optimum")
     guess = _FIRST_CAP * (cheaper.primal[sizes] - least) + program.scales[1][sizes]
-    known = solve(capped(guess), _FIRST_GAP).value
+    known = capped(guess).solve(ROUGH_GAP).value
     if known == math.inf:
         raise Unsuited("no plan is known")
     affordable = known + CLOSED_GAP * abs(known) - cheaper.bound - half @ least
-    return solve(capped(affordable / half), rel_gap)
+    return capped(affordable / half).solve(rel_gap)

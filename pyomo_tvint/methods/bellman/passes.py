@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.compiled import Floats, Ints
+from ...runtime.hash_tables import HASH_MULTIPLIER
 from ...runtime.lean import in_place, inlined, inner
-from ..structure.graph import ARCS, CASES, CHOICES, NODES, SCRAMBLER, Graph
+from ..structure.graph import ARCS, CASES, CHOICES, NODES, Graph
 from ..structure.stages import CONTINUOUS, INTEGERS, Stages
 from .pieces import (
     AT_LEFT,
@@ -35,7 +36,7 @@ from .stage_costs import AFTER, BEFORE, CHANGE, StageCosts
 # The entries of `Scratch.state`: the depth of `merge_downward`, its calls, and the pieces handled.
 DEPTH, MERGES, HANDLED = range(3)
 _NO_ROOM = -1
-_LENIENCE = 8  # times `near`, going forward: each step backward may have moved an end that far
+_LENIENCE = 8  # times `near`: how far the backward pass may have moved the end of a piece
 
 
 class Layers(NamedTuple):
@@ -50,10 +51,12 @@ class Layers(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """For one cell: its *steps*, which are the cost to go through a case's LP to a target.
+    """Work arrays for one cell.
 
-    `step_spans` locates each among the `steps`. `listed` and `prices` have those of each node in
-    turn, up to its entry in `ends`; `place` is where each step was listed last.
+    A *step* is the cost to go of a target node, taken back through the LP of one case. Arcs with
+    the same target and case share a step. `step_spans` locates each step's pieces in `steps`.
+    `listed` has the steps of each node in turn, up to the node's entry in `ends`, and `prices` what
+    the node pays for each. `place` is where each step was listed last.
     """
 
     functions: Floats
@@ -85,7 +88,10 @@ class Scratch(NamedTuple):
 def price_arcs(
     stages: Stages, graph: Graph, cost: Floats, unit: float, only: Ints, prices: Floats
 ) -> None:
-    """What each arc pays beside its LP. If `only` has a schedule, all other arcs cost inf."""
+    """Fill in each arc's cost of switching and of its integers.
+
+    If `only` holds a schedule, the arcs that depart from it cost inf.
+    """
     controls = only.shape[1]
     for cell in range(len(stages.starts) - 1):
         first, stop = stages.starts[cell, INTEGERS], stages.starts[cell, CONTINUOUS]
@@ -113,8 +119,8 @@ def backward(
 ) -> tuple[int, int]:
     """Go back from `edge`, keeping at `most` so many pieces in a function.
 
-    Return the edge reached and the pieces `filled`. If that is not the first edge, room ran out
-    in the `scratch`.
+    Return the edge reached and the number of pieces `filled`. If that edge is not the first of the
+    `layers`, the `scratch` was too small.
     """
     base = graph.starts[layers.first, NODES]
     for cell in range(edge - 1, layers.first - 1, -1):
@@ -180,10 +186,9 @@ def _take_steps(
                 keys[slot], found[slot], scratch.place[steps] = key, steps, -1
                 steps, filled = steps + 1, filled + count
             step = found[slot]
-            if scratch.place[step] >= own:
-                scratch.prices[scratch.place[step]] = min(
-                    price, scratch.prices[scratch.place[step]]
-                )
+            place = scratch.place[step]
+            if place >= own:
+                scratch.prices[place] = min(price, scratch.prices[place])
             elif scratch.step_spans[step, 0] < scratch.step_spans[step, 1]:
                 scratch.listed[listed], scratch.prices[listed] = step, price
                 scratch.place[step], listed = listed, listed + 1
@@ -193,7 +198,7 @@ def _take_steps(
 
 @inlined
 def _slot(key: int, size: int) -> int:
-    return (((key + 1) * SCRAMBLER >> 33) & 0x7FFFFFFF) * size >> 31
+    return (((key + 1) * HASH_MULTIPLIER >> 33) & 0x7FFFFFFF) * size >> 31
 
 
 @inlined
@@ -211,6 +216,7 @@ def _step(
     scratch: Scratch,
     out: Floats,
 ) -> int:
+    """Write the cost to go before `cell` to `out`, given one case and the cost `to_go` after it."""
     before = costs.pieces[_part(costs, shape, BEFORE)]
     after = costs.pieces[_part(costs, shape, AFTER)]
     change = costs.pieces[_part(costs, shape, CHANGE)]
@@ -241,7 +247,8 @@ def _twin(scratch: Scratch, twins: Ints, node: int) -> int:
     """The first node with the same steps at the same prices."""
     begin, stop, key = scratch.ends[node], scratch.ends[node + 1], 0
     for place in range(begin, stop):
-        key = (key + scratch.listed[place] + 1) * SCRAMBLER + int(scratch.prices[place] % 1 * 2**30)
+        digits = int(scratch.prices[place] % 1 * 2**30)
+        key = (key + scratch.listed[place] + 1) * HASH_MULTIPLIER + digits
     slot = _slot(key, len(twins))
     while twins[slot] >= 0:
         other = scratch.ends[twins[slot]]
@@ -258,7 +265,7 @@ def _twin(scratch: Scratch, twins: Ints, node: int) -> int:
 
 @inlined
 def _least_of_steps(scratch: Scratch, node: int, near: float) -> tuple[int, int]:
-    """Which of the `functions` holds it, and its pieces."""
+    """The minimum of a node's steps. Return its index in `functions`, and its number of pieces."""
     side, count, room = 0, 0, scratch.functions
     for place in range(scratch.ends[node], scratch.ends[node + 1]):
         span, price = scratch.step_spans[scratch.listed[place]], scratch.prices[place]
@@ -288,16 +295,15 @@ def forward(
     levels: Ints,
     values: Floats,
 ) -> bool:
-    """Choose the `arcs` up to the edge `stop`, with their `levels`, integers and stores.
+    """Choose the `arcs` up to the edge `stop`, and fill in their `levels`, integers and stores.
 
-    False if the way ends, as it can where merging has closed a gap.
+    Return False at a dead end, which can occur where merging has bridged infeasible levels of the
+    store.
     """
-    near, controls = _LENIENCE * near, levels.shape[1]
+    near, controls, base = _LENIENCE * near, levels.shape[1], graph.starts[layers.first, NODES]
     for cell in range(layers.first, stop):
         node = graph.starts[cell, NODES] + (graph.target[arcs[cell - 1]] if cell else 0)
-        following = layers.spans[
-            graph.starts[cell + 1, NODES] - graph.starts[layers.first, NODES] :
-        ]
+        following = layers.spans[graph.starts[cell + 1, NODES] - base :]
         first, store = stages.starts[cell, INTEGERS], stages.starts[cell + 1, INTEGERS] - 1
         level, best = values[first - 1], np.inf
         for arc in range(graph.first_arc[node], graph.first_arc[node + 1]):
@@ -306,11 +312,8 @@ def forward(
             if price == np.inf:
                 continue
             put(room[0], 0, level, level, price, price)
-            price = lowest(
-                room[
-                    1, : add(room[0, :1], costs.pieces[_part(costs, shape, BEFORE)], near, room[1])
-                ]
-            )[0]
+            count = add(room[0, :1], costs.pieces[_part(costs, shape, BEFORE)], near, room[1])
+            price = lowest(room[1, :count])[0]
             at_end = costs.pieces[_part(costs, shape, AFTER)]
             if costs.kept[cell] != 0:
                 change = costs.pieces[_part(costs, shape, CHANGE)]
@@ -324,9 +327,8 @@ def forward(
         if best == np.inf:
             return False
         size = controls + stages.starts[cell, CONTINUOUS] - first
-        choice = graph.choices[
-            graph.starts[cell, CHOICES] + (arcs[cell] - graph.starts[cell, ARCS]) * size :
-        ]
+        begin = graph.starts[cell, CHOICES] + (arcs[cell] - graph.starts[cell, ARCS]) * size
+        choice = graph.choices[begin:]
         for control in range(controls):
             levels[cell, control] = choice[control]
         for place in range(controls, size):

@@ -12,9 +12,9 @@ import numpy as np
 
 from ...runtime.compiled import Floats, lesser
 from ...runtime.lean import inlined, inner
+from ...runtime.tolerances import ROUNDING
 
 LEFT, RIGHT, AT_LEFT, AT_RIGHT = range(4)
-_ROUNDING = 1e-12  # of a value, with costs scaled to about 1
 _NOWHERE = np.inf, np.inf
 
 
@@ -25,12 +25,13 @@ def greater(a: float, b: float) -> float:
 
 @inlined
 def noise(value: float) -> float:
-    return _ROUNDING * (1.0 + abs(value))
+    """The rounding error of a value, where costs are scaled to about 1."""
+    return ROUNDING * (1.0 + abs(value))
 
 
 @inlined
 def _line(f: Floats, piece: int, rise: float) -> tuple[float, float, float]:
-    """A piece's lower end, its value there, and its slope. The higher end has fewer digits."""
+    """A piece's lower end, the value there, and the slope. The higher end is less accurate."""
     i = np.uint64(piece)
     left, right, first, last = f[i, LEFT], f[i, RIGHT], f[i, AT_LEFT], f[i, AT_RIGHT]
     slope = (last - first) / (right - left) if right > left else 0.0
@@ -58,7 +59,7 @@ def put(out: Floats, piece: int, left: float, right: float, first: float, last: 
 def push(
     out: Floats, count: int, left: float, right: float, first: float, last: float, near: float
 ) -> int:
-    """Append a piece. It joins the last if both lie on a line, or one is a needless point."""
+    """Append a piece. Merge it with the last if both lie on a line, or one is a redundant point."""
     top = np.uint64(max(count - 1, 0))
     if count and left - out[top, RIGHT] <= near:
         step, tolerance, begin = first - out[top, AT_RIGHT], noise(first), out[top, LEFT]
@@ -116,10 +117,8 @@ def add(f: Floats, g: Floats, near: float, out: Floats) -> int:
     for i in range(len(f)):
         left, right = f[i, LEFT], f[i, RIGHT]
         if final == 0 and begin <= left and right <= end:  # as most pieces are, so it is quick
-            first, last = (
-                f[i, AT_LEFT] + _on(line, left, near),
-                f[i, AT_RIGHT] + _on(line, right, near),
-            )
+            first = f[i, AT_LEFT] + _on(line, left, near)
+            last = f[i, AT_RIGHT] + _on(line, right, near)
             put(out, count, left, right, first, last)
             count += 1
             continue
@@ -152,20 +151,14 @@ def minimum(f: Floats, g: Floats, rise: float, near: float, spare: Floats, out: 
             f_left = f_right = np.inf
             if i < len(f):
                 f_left, f_right = f[np.uint64(i), LEFT], f[np.uint64(i), RIGHT]
-                f_line, i, has_points = (
-                    _line(f, i, 0.0),
-                    i + 1,
-                    has_points | (f_right - f_left <= near),
-                )
+                f_line, i = _line(f, i, 0.0), i + 1
+                has_points |= f_right - f_left <= near
         while g_right <= x + near or g_right - g_left <= near:
             g_left = g_right = np.inf
             if j < len(g):
                 g_left, g_right = g[np.uint64(j), LEFT], g[np.uint64(j), RIGHT]
-                g_line, j, has_points = (
-                    _line(g, j, rise),
-                    j + 1,
-                    has_points | (g_right - g_left <= near),
-                )
+                g_line, j = _line(g, j, rise), j + 1
+                has_points |= g_right - g_left <= near
         left = greater(x, lesser(f_left, g_left))
         if left == np.inf:
             break
@@ -183,9 +176,8 @@ def minimum(f: Floats, g: Floats, rise: float, near: float, spare: Floats, out: 
                 crossing = (
                     left if crossing - left <= near else x if x - crossing <= near else crossing
                 )
-                count = push(
-                    out, count, left, crossing, first, height if crossing > left else first, near
-                )
+                at_crossing = height if crossing > left else first
+                count = push(out, count, left, crossing, first, at_crossing, near)
                 left, first = crossing, height if crossing < x else other_last
             own, last, source = other, other_last, 0
         if own == source:
@@ -210,7 +202,7 @@ def _crossing(
 
 @inner
 def _with_points(lines: Floats, f: Floats, g: Floats, rise: float, near: float, out: Floats) -> int:
-    """`lines`, which is used up, with those points of `f` and of ``g + rise`` that lie below."""
+    """Combine `lines` with the points of `f` and ``g + rise`` that lie below. Changes `lines`."""
     count, i, j, k = 0, 0, 0, 0
     while True:
         while i < len(f) and f[i, RIGHT] - f[i, LEFT] > near:
@@ -296,7 +288,7 @@ def _merge_slopes(f: Floats, h: Floats, near: float, out: Floats) -> int:
 
 @inlined
 def _give_way(out: Floats, count: int, rival: Floats, near: float) -> tuple[int, float]:
-    """Cut off the end of `out` as far as `rival` is lower. Return the count, and the place."""
+    """Cut off the end of `out` where `rival` is lower. Return the new count and the cut."""
     j = len(rival) - 1
     while count and out[count - 1, RIGHT] > rival[0, LEFT] + near:
         top = count - 1

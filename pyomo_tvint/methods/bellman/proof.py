@@ -1,7 +1,9 @@
-"""Closing the gap on one plant: with ever more pieces, and ever narrower intervals of a scalar.
+"""Branch and bound that closes the gap on one plant.
 
-On an interval, each row that reads the scalar gets a copy of its own, which relaxes the plant. The
-copies pay the multipliers of those rows, so the bound is exact near a schedule that is optimal.
+A node's bound improves in two ways: by allowing more pieces in the cost to go, and by splitting the
+interval of the plant's scalar (see `structure.scalar`). Within an interval, each row that reads the
+scalar gets its own copy of it, which relaxes the plant. The copies are priced at the multipliers of
+those rows, so the bound is exact near an optimal schedule.
 """
 
 import heapq
@@ -16,6 +18,7 @@ from ...continuous.highs import Highs
 from ...continuous.transcription import Optimum
 from ...runtime.clock import Clock
 from ...runtime.compiled import Floats, Ints
+from ...runtime.tolerances import FEASIBILITY
 from ...subproblem import Limits
 from ..settings import relative_gap
 from ..structure.plant import Plant
@@ -24,13 +27,11 @@ from ..structure.stages import Infeasible
 from ..structure.structure import Structure
 from .recursion import FEW_PIECES, Plan, Recursion, most_pieces, stage_work
 
-CLOSED_GAP = 1e-8  # the rounding of a long recursion
-_GROWTH = 4  # of the pieces in a function
-# The wider the gap, the more work it earns: this much, times its root up to that of the widest gap.
-_WORK, _WIDEST_GAP = 3e11, 1e-2
+_GROWTH = 4  # of the pieces in a function, from a node to its child
+ROUGH_GAP = 1e-2  # within it, a plan shows what binds and about what it costs
+_WORK = 3e10  # what a gap of `ROUGH_GAP` earns; a smaller gap earns less, by its square root
 _TIE = 1e-10  # relative; a schedule must gain more to displace another
-_NARROWEST = 1e-9  # interval of the scalar, as a share of its scale
-_MARGIN = 0.1  # of an interval; nearer to its ends it is not split
+_MARGIN = 0.1  # as a share of an interval; no split is nearer to an end
 
 
 class _Node(NamedTuple):
@@ -46,7 +47,7 @@ class _Node(NamedTuple):
 
 
 class Proof:
-    """`best` is the best plan so far, with the bound and the work of all."""
+    """The search on one plant. `best` is the best plan so far, with the proved bound."""
 
     def __init__(self, plant: Plant, scalar: Scalar | None, limits: Limits, clock: Clock) -> None:
         self._plant, self._scalar, self._limits, self._clock = plant, scalar, limits, clock
@@ -61,8 +62,8 @@ class Proof:
         self._copies = np.arange(len(program.cost), len(structure.lower))
         low, high = structure.lower[self._copies].max(), structure.upper[self._copies].min()
         if program.is_integer[scalar.column]:
-            low, high = np.ceil(low - _NARROWEST), np.floor(high + _NARROWEST)
-        if low > high + _NARROWEST * self._scalar_size:
+            low, high = np.ceil(low - FEASIBILITY), np.floor(high + FEASIBILITY)
+        if low > high + FEASIBILITY * self._scalar_size:
             raise Infeasible
         self._held = np.setdiff1d(np.flatnonzero(program.is_integer), scalar.column)
         self._lp = Highs(program.relaxed(), clock)
@@ -76,15 +77,16 @@ class Proof:
         return float(self._plant.program.scales[1][self._scalar.column])
 
     def closing(self, wanted: float, is_demanded: bool, offset: float) -> Iterator[None]:
-        """Go on, a recursion at a time, until the gap of J, which is `offset` more, is `wanted`.
+        """Run one node at each step, until the relative gap is at most `wanted`.
 
-        Unless that `is_demanded`, stop earlier once the gap no longer earns the work.
+        The gap is that of the objective plus `offset`. The search also ends at a limit of work,
+        which shrinks with the gap unless the user has asked for this gap (`is_demanded`).
         """
         for bound, work in self._search(None, wanted, offset):
             is_known = self.best.value - bound < math.inf
             gap = relative_gap(self.best.value + offset, bound + offset) if is_known else 1.0
-            self.best = self.best._replace(bound=bound, work=self._work)
-            earned = _WORK * math.sqrt(_WIDEST_GAP if is_demanded else min(_WIDEST_GAP, gap))
+            self.best = self.best._replace(bound=max(self.best.bound, bound), work=self._work)
+            earned = _WORK * (1.0 if is_demanded else math.sqrt(min(1.0, gap / ROUGH_GAP)))
             if self._work + work > earned:
                 return
             yield
@@ -105,7 +107,10 @@ class Proof:
     def _search(
         self, only: Ints | None, gap: float, offset: float
     ) -> Iterator[tuple[float, float]]:
-        """After each node, the bound, and the work that the next node will take."""
+        """Best-first search, for the schedule `only` if one is given.
+
+        After each node, yield the bound and an estimate of the next node's work.
+        """
         queue, closed = [self._root], math.inf
         while queue:
             node = heapq.heappop(queue)
@@ -124,6 +129,7 @@ class Proof:
     def _expand(
         self, node: _Node, only: Ints | None, gap: float, offset: float
     ) -> tuple[list[_Node], float]:
+        """Evaluate a node. Return its children, if it is still open, and its bound."""
         before = self._work
         plan, completed = self._evaluate(node, only)
         if completed is not None and plan.bound < self._cutoff(gap, offset):
@@ -143,7 +149,11 @@ class Proof:
         return [child._replace(order=next(self._order)) for child in halves], node.bound
 
     def _evaluate(self, node: _Node, only: Ints | None) -> tuple[Plan, Optimum | None]:
-        """The relaxation's plan, and the LP that gives its schedule one value of the scalar."""
+        """Run the recursion on a node, and offer the plan that results.
+
+        With a scalar, an LP completes the schedule with one value for all copies. Return the
+        recursion's plan and the optimum of that LP.
+        """
         is_root = self._scalar is None or node is self._root
         recursion = self._at_root if is_root else self._on(node)
         plan = recursion.solve(min(node.pieces, self._most_pieces), only)
@@ -165,9 +175,8 @@ class Proof:
             found = self._lp.solve()
             self._work += found.work
             if found.primal is not None and found.dual is not None:
-                self._offer(
-                    plan._replace(value=found.objective + plan.switching, primal=found.primal)
-                )
+                value = found.objective + plan.switching
+                self._offer(plan._replace(value=value, primal=found.primal))
                 completed = found
         return plan, completed
 
@@ -181,7 +190,10 @@ class Proof:
         return np.zeros(len(rows)) if found.dual is None else -found.dual[rows] * entries
 
     def _on(self, node: _Node) -> Recursion:
-        """What the copies do not pay of the scalar's cost, it pays at the better end."""
+        """The recursion on the node's interval, with the copies at the node's prices.
+
+        The rest of the scalar's cost is charged at the cheaper end of the interval.
+        """
         assert self._scalar is not None
         program = self._scalar.plant.program
         cost = program.cost.copy()
@@ -192,22 +204,21 @@ class Proof:
         return Recursion(self.structure, cost, offset, self._limits, stages)
 
     def _halves(self, node: _Node, completed: Optimum | None) -> list[_Node]:
-        """Split at the scalar's best value for the node's schedule, where that lies well inside."""
+        """Split the interval at the scalar's `completed` value, unless that is near an end."""
         if self._scalar is None:
             return []
         program, column, low, high = self._plant.program, self._scalar.column, node.low, node.high
         size = self._scalar_size
-        if high - low <= _NARROWEST * size:
+        if high - low <= FEASIBILITY * size:
             return []
-        known = (
-            math.nan if completed is None or completed.primal is None else completed.primal[column]
-        )
+        primal = None if completed is None else completed.primal
+        known = math.nan if primal is None else primal[column]
         if high - low < math.inf:
             margin = _MARGIN * (high - low)
             middle = known if low + margin < known < high - margin else (low + high) / 2
         else:
             end = low if low > -math.inf else high if high < math.inf else 0.0
-            if abs(end) > size / _NARROWEST:  # the plant may be unbounded; its gap stays open
+            if abs(end) > size / FEASIBILITY:  # the plant may be unbounded; its gap stays open
                 return []
             step = np.nanmax([size, abs(end), abs(known - end)])
             middle = end + (step if high == math.inf else -step)

@@ -17,19 +17,19 @@ from .stage_costs import DONE, ENTANGLED, FULL, StageCosts, Workspace, decide, t
 
 # Measured nanoseconds: for a call, an arc, a piece in one operation, and a row of a case's LP.
 _CALL_WORK, _ARC_WORK, _PIECE_WORK, _ROW_WORK = 1e5, 60, 12, 250
-_PIECES_PER_ARC = 1.5  # measured: those that are handled, as a share of the most in a function
+_PIECES_PER_ARC = 1.5  # measured: the pieces handled for an arc, per piece allowed in a function
 _WORK_BETWEEN_CHECKS = 1e8
 _FIRST_DEPTH = 1e-6  # of the usual cost; merging raises it as far as it must
-_PIECE_BYTES, _SPAN_BYTES = 32, 16
+_PIECE_BYTES = 32
 FEW_PIECES = 64  # in a function; most plants never need more
 _KEPT_SHARE = 0.75  # of the memory, for whole blocks; the rest is for the checkpoints
 
 
 class Plan(NamedTuple):
-    """A proved lower `bound`, which is inf for an infeasible plant, and the recursion's choice.
+    """A proved lower `bound`, which is inf for an infeasible plant, and the recursion's schedule.
 
-    The plan is optimal unless pieces were merged. Only then can a feasible plant have no `primal`.
-    Its `value` includes the `switching` costs.
+    The plan `is_exact`, and so optimal, unless pieces were merged. Only after merging can a
+    feasible plant have no `primal`. The `value` includes the `switching` costs.
     """
 
     bound: float
@@ -42,7 +42,10 @@ class Plan(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """The layers up to the edge `stop`, or the first of them; and the `depth` at `stop`."""
+    """The layers up to the edge `stop`, or only the first layer unless the block `is_complete`.
+
+    `depth` is the merging depth at `stop`, with which the other layers can be computed again.
+    """
 
     layers: Layers
     stop: int
@@ -51,18 +54,18 @@ class _Block(NamedTuple):
 
 
 def stage_work(structure: Structure) -> float:
-    """Of setting up a `Recursion`."""
+    """The work of setting up a `Recursion`."""
     return _CALL_WORK + _ROW_WORK * float(structure.graph.starts[-2, SHIFTS])
 
 
 def pass_work(structure: Structure, pieces: int) -> float:
-    """Of `Recursion.solve`, if the functions do have about so many `pieces`."""
+    """The work of `Recursion.solve`, if each function has about so many `pieces`."""
     each_arc = _ARC_WORK + _PIECE_WORK * _PIECES_PER_ARC * pieces * structure.has_store
     return _CALL_WORK + each_arc * float(structure.graph.starts[-2, ARCS])
 
 
 def most_pieces(structure: Structure, memory: float) -> int:
-    """In a function, if the checkpoints and the layers between two of them are to fit."""
+    """How many pieces a function may have, so that the checkpoints and one block fit."""
     layers = 2 * math.sqrt(len(structure.graph.starts))
     return max(8, int((1 - _KEPT_SHARE) * memory / (layers * structure.states * _PIECE_BYTES)))
 
@@ -86,22 +89,21 @@ class Recursion:
         self._cells, self._unit = len(stages.starts) - 1, structure.usual_cost
         self._cost = cost[stages.origin] * structure.sizes / self._unit
         self._offset = offset + float((cost * structure.fixed).sum())
-        self._work, self._scratch = Workspace.of(stages), Scratch.of(self._graph)
+        self._workspace, self._scratch = Workspace.of(stages), Scratch.of(self._graph)
         self._costs = self._stage_costs()
 
     def _stage_costs(self) -> StageCosts:
         cells, cases, cell, filled = self._cells, int(self._graph.starts[-2, CASES]), 0, 0
         tables = np.zeros(cells), np.zeros(cases), np.zeros(cases, np.int64)
         costs = StageCosts(*tables, np.zeros((cases, 4), np.int64), np.empty((4096 + 6 * cases, 4)))
-        arguments = self._stages, self._graph, self._cost, self._structure.near, self._work
+        arguments = self._stages, self._graph, self._cost, self._structure.near, self._workspace
         step = 1 + int(cells * _WORK_BETWEEN_CHECKS / stage_work(self._structure))
         while cell < cells:
             self._limits.check()
-            status, cell, filled = tabulate(
-                *arguments, costs, cell, min(cells, cell + step), filled
-            )
+            stop = min(cells, cell + step)
+            status, cell, filled = tabulate(*arguments, costs, cell, stop, filled)
             if status == FULL:
-                costs = costs._replace(pieces=_doubled(costs.pieces, filled))
+                costs = costs._replace(pieces=np.resize(costs.pieces, (2 * len(costs.pieces), 4)))
             elif status != DONE:
                 rows = self._stages.row_origin[self._stages.starts[cell, ROWS] :]
                 raise Unsuited(
@@ -113,7 +115,7 @@ class Recursion:
         return costs
 
     def solve(self, most: int, only: Ints | None = None) -> Plan:
-        """With at `most` so many pieces in a function; for the schedule `only`, if one is given."""
+        """Solve with at `most` so many pieces in a function, for the schedule `only` if given."""
         stages, graph, structure = self._stages, self._graph, self._structure
         levels = np.zeros((self._cells, structure.controls), np.int64)
         only = levels[:0] if only is None else np.ascontiguousarray(only, np.int64)
@@ -131,7 +133,7 @@ class Recursion:
         work = _CALL_WORK + _ARC_WORK * len(self._prices) + _PIECE_WORK * state[HANDLED]
         if not is_found:
             return Plan(bound, work, is_exact and least == np.inf)
-        decide(stages, graph, self._cost, structure.near, self._work, arcs, values)
+        decide(stages, graph, self._cost, structure.near, self._workspace, arcs, values)
         primal, is_own = structure.fixed.copy(), stages.origin >= 0
         primal[stages.origin[is_own]] = (values * structure.sizes)[is_own]
         switching = float(graph.jump[arcs].sum())
@@ -139,9 +141,9 @@ class Recursion:
         return Plan(bound, work, is_exact, value, primal, levels, switching)
 
     def _backward(self) -> Iterator[_Block]:
-        """From the end, in blocks of at least the root of the horizon.
+        """The backward pass, in blocks whose length is at least the square root of the horizon.
 
-        Once the memory is used up, a block keeps its first edge alone, as a checkpoint.
+        Once the memory is used up, a block keeps only its first layer, as a checkpoint.
         """
         later, free, cells = self._last_layer(), _KEPT_SHARE * self._limits.memory, self._cells
         size = self._graph.starts[-1, NODES] * self._most * _PIECE_BYTES
@@ -150,7 +152,7 @@ class Recursion:
         for first in range(cells - length, -length, -length):
             stop, depth = later.first, self._scratch.state[DEPTH]
             later = self._block(max(0, first), later)
-            free -= _PIECE_BYTES * len(later.pieces) + _SPAN_BYTES * len(later.spans)
+            free -= later.pieces.nbytes + later.spans.nbytes
             if not (is_complete := free > 0 or first <= 0):
                 later = self._first_layer(later)
             yield _Block(later, stop, depth, is_complete)
@@ -161,9 +163,8 @@ class Recursion:
             layers, stop, depth, is_complete = blocks.pop()
             if not is_complete:
                 self._scratch.state[DEPTH] = depth
-                layers = self._block(
-                    layers.first, blocks[-1].layers if blocks else self._last_layer()
-                )
+                later = blocks[-1].layers if blocks else self._last_layer()
+                layers = self._block(layers.first, later)
             room = self._scratch.functions
             if not forward(*model, layers, stop, near, room, arcs, levels, values):
                 return False
@@ -197,9 +198,3 @@ class Recursion:
                 self._scratch = self._scratch.larger()
         pieces.resize((filled, 4), refcheck=False)
         return layers
-
-
-def _doubled(pieces: Floats, filled: int) -> Floats:
-    larger = np.empty((2 * len(pieces), 4))
-    larger[:filled] = pieces[:filled]
-    return larger

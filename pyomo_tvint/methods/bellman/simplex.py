@@ -10,12 +10,12 @@ import numpy as np
 
 from ...runtime.compiled import Floats, Ints
 from ...runtime.lean import inlined, inner
+from ...runtime.tolerances import FEASIBILITY, SUM_ROUNDING
 from .pieces import AT_LEFT, AT_RIGHT, LEFT, RIGHT, put
 
 FAILED = -1  # the LP is unbounded, or rounding has got the better of the method
 PARAMETER = 0  # the variable that the value is a function of
 _CANCELLATION = 1e-11  # a difference this small beside its terms is zero
-_FEASIBILITY, _ROUNDING = 1e-9, 1e-13  # of a row; and of its terms, where those are large
 _ITERATIONS = 50  # for each variable; Bland's rule, which cannot cycle, takes over after a tenth
 _FINDING_FEASIBLE, _FINDING_LEFTMOST, _SWEEPING = range(3)
 
@@ -86,7 +86,8 @@ def sweep(lp: Tableau, rows: int, columns: int, until: float, near: float, out: 
             if count == len(out):
                 return FAILED
             count = _record(lp, rows + columns, near, out, count)
-            if column < 0 or (speed > 0 and x[PARAMETER] >= until - _ROUNDING * (1 + abs(until))):
+            has_arrived = x[PARAMETER] >= until - SUM_ROUNDING * (1 + abs(until))
+            if column < 0 or (speed > 0 and has_arrived):
                 return count
         entering = lp.nonbasic[column]
         end = lp.upper[entering] if sign > 0 else lp.lower[entering]
@@ -106,20 +107,21 @@ def sweep(lp: Tableau, rows: int, columns: int, until: float, near: float, out: 
 
 @inlined
 def _update_basics(lp: Tableau, rows: int, columns: int) -> bool:
-    """Compute them afresh, note on which side each is out of bounds, and say whether none is."""
+    """Compute the basic variables, note which are out of bounds, and return True if none is."""
     is_feasible = True
     for i in range(rows):
         variable, total, size = lp.basic[i], 0.0, 0.0
         for j in range(columns):
             term = lp.entries[i, j] * lp.x[lp.nonbasic[j]]
             total, size = total + term, size + abs(term)
-        lower, upper, room = lp.lower[variable], lp.upper[variable], _FEASIBILITY + _ROUNDING * size
+        lower, upper = lp.lower[variable], lp.upper[variable]
+        room = FEASIBILITY + SUM_ROUNDING * size
         lp.excess[i] = 1.0 if total > upper + room else -1.0 if total < lower - room else 0.0
         if lp.excess[i] != 0.0:
             is_feasible = False
-        elif total <= lower + _ROUNDING * size:  # a costly slack must be zero, and not nearly so
+        elif total <= lower + SUM_ROUNDING * size:  # a costly slack must be exactly zero
             total = lower
-        elif total >= upper - _ROUNDING * size:
+        elif total >= upper - SUM_ROUNDING * size:
             total = upper
         lp.x[variable] = total
     return is_feasible
@@ -129,10 +131,10 @@ def _update_basics(lp: Tableau, rows: int, columns: int) -> bool:
 def _entering(
     lp: Tableau, rows: int, columns: int, phase: int, is_careful: bool
 ) -> tuple[int, float, float]:
-    """The column that is to move, or -1; its direction; and how fast the parameter then grows.
+    """Choose the entering column, or -1. Also return its direction and the parameter's speed.
 
-    While sweeping, a move that saves cost at the same parameter comes first, and else the one that
-    raises the parameter at the least cost.
+    During the sweep, a move that saves cost at the same parameter comes first. Otherwise the move
+    is the one that raises the parameter at the least cost.
     """
     chosen, chosen_sign, chosen_speed, best = -1, 0.0, 0.0, np.inf
     for j in range(columns):

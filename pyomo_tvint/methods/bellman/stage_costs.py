@@ -78,7 +78,11 @@ def tabulate(
     stop: int,
     filled: int,
 ) -> tuple[int, int, int]:
-    """Fill in the cells from `begin` to `stop`. Return how it ended, where, and the pieces."""
+    """Fill in the `costs` of the cells from `begin` to `stop`.
+
+    Return `DONE` or the reason for ending early, the cell reached, and the number of pieces
+    `filled`.
+    """
     for cell in range(begin, stop):
         rows, columns = _sizes(stages, cell)
         first, cases = graph.starts[cell, CASES], graph.starts[cell + 1, CASES]
@@ -124,7 +128,7 @@ def decide(
     arcs: Ints,
     values: Floats,
 ) -> None:
-    """Give the continuous columns their `values` along the `arcs`; the stores have theirs."""
+    """Fill in the `values` of the continuous columns along the `arcs`, given the stores."""
     lp = work.cell
     for cell in range(len(arcs)):
         rows, columns = _sizes(stages, cell)
@@ -159,7 +163,7 @@ def _sizes(stages: Stages, cell: int) -> tuple[int, int]:
 
 @inner
 def _separate(stages: Stages, cost: Floats, cell: int, work: Workspace) -> float:
-    """Set up the cell's tableau, and find its parts. Return `kept`, or NaN if there is no one."""
+    """Set up the cell's tableau and find its parts. Return `kept`, or NaN if it does not split."""
     lp, by_row, (rows, columns) = work.cell, stages.by_row, _sizes(stages, cell)
     first, store = stages.starts[cell, CONTINUOUS], stages.starts[cell, INTEGERS] - 1
     for j in range(columns):
@@ -187,10 +191,11 @@ def _separate(stages: Stages, cost: Floats, cell: int, work: Workspace) -> float
 
 @inlined
 def _pivot(lp: Tableau, i: int, rows: int, columns: int, step: int) -> int:
-    """The column that an equation is to eliminate, or -1.
+    """The column that equation `i` is to eliminate in this `step`, or -1.
 
-    Free variables come first, since they then limit nothing. Of the others it is the cheapest, lest
-    a penalty drown the remaining costs. An equation of the stores alone eliminates the later one.
+    Step 0 takes a free variable, which leaves no bound behind. Step 1 takes the cheapest variable,
+    so that a penalty does not swamp the other costs. In step 2, an equation between the two stores
+    eliminates the later store.
     """
     if step == 2:
         is_link = lp.entries[i, 0] != 0 and lp.entries[i, columns - 1] != 0
@@ -209,7 +214,10 @@ def _pivot(lp: Tableau, i: int, rows: int, columns: int, step: int) -> int:
 
 @inlined
 def _find_parts(work: Workspace, rows: int, columns: int) -> float:
-    """Join the decisions that share a row. A part is known by the stores that its rows read."""
+    """Group the decisions that share a row, and label each group by the stores that it reads.
+
+    Return `kept`, or NaN if the rows read both stores in different proportions.
+    """
     lp, root, part_of, last = work.cell, work.root, work.part_of, columns - 1
     is_determined, kept = lp.nonbasic[last] != last, 0.0
     for vertex in range(columns + rows):
@@ -252,7 +260,7 @@ def _top(root: Ints, vertex: int) -> int:
 
 @inner
 def _set_limits(stages: Stages, cell: int, shifts: Floats, work: Workspace) -> float:
-    """Move the limits of the rows by what the integers add. Return what the equations then cost."""
+    """Move the row limits by the integers' terms. Return the cost that the equations then fix."""
     lp, (rows, columns), constant = work.cell, _sizes(stages, cell), 0.0
     for i in range(rows):
         row, shift, variable = stages.starts[cell, LP_ROWS] + i, shifts[i], columns + i
@@ -316,7 +324,7 @@ def _solve_part(
 
 @inlined
 def _held(cell: Tableau, i: int, columns: int) -> float:
-    """What the equations add to a row of the tableau."""
+    """The constant that the eliminated equations add to row `i` of the tableau."""
     total = 0.0
     for j in range(columns):
         if cell.nonbasic[j] != j:

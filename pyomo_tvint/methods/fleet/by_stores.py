@@ -18,7 +18,7 @@ from ..bellman.recursion import FEW_PIECES, Plan, Recursion, stage_work
 from ..method import Declined, LinearMethod
 from ..settings import FAIR_GAP
 from ..structure.stages import Infeasible, Unsuited
-from ..structure.stores import first_columns, part_of
+from ..structure.stores import part_of
 from ..structure.structure import Structure
 
 _DEFLECTION = 0.6  # the share of the last direction in the next, which damps the zigzag
@@ -84,7 +84,7 @@ class _Dual:
         self._prices = self._signed(dual[ties])
         self._row_scales, self._sizes = plant.program.scales[0][ties], plant.program.scales[1]
 
-        shares, zero = 1 / self._copies[first_columns(plant)], np.zeros(columns)
+        shares, zero = 1 / self._copies[plant.first_columns()], np.zeros(columns)
         is_repriced = (self._copies > 1) | (self._ties.getnnz(axis=0) > 0)
         self.parts, self._structures, own = [], [], []
         for store in stores:

@@ -11,9 +11,9 @@ from ...continuous.highs import Highs
 from ...continuous.linear_program import LinearProgram
 from ...runtime.clock import Clock
 from ...runtime.compiled import Bools, Floats, Ints
+from ...runtime.tolerances import ROUNDING
 from ..structure.fleet import SHARED, Fleet
 
-_ROUNDING = 1e-12  # of its terms; a slope that cancels so far is zero
 _KEPT = 8  # schedules of each unit in the LP of a dive; pricing brings back any that it needs
 
 
@@ -128,7 +128,7 @@ class Master:
         shared = self._shared
         slopes = shared.cost + shared.matrix.T @ prices
         ends: Floats = np.where(slopes > 0, self._bounds[0], self._bounds[1])
-        rounding = _ROUNDING * (np.abs(shared.cost) + abs(shared.matrix).T @ np.abs(prices))
+        rounding = ROUNDING * (np.abs(shared.cost) + abs(shared.matrix).T @ np.abs(prices))
         ends[np.isinf(ends) & (np.abs(slopes) <= rounding)] = 0.0
         limits = np.where(prices > 0, shared.row_upper, np.where(prices < 0, shared.row_lower, 0.0))
         return float(slopes @ ends - prices @ limits)

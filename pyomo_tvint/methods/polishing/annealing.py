@@ -32,7 +32,7 @@ def _proposals(problem: Problem) -> float:
 
 
 def anneal(run: Run, iterate: Iterate, constrained: bool) -> Iterate:
-    """The best schedule met, starting from `iterate`; by feasibility first if `constrained`."""
+    """Anneal from `iterate`, and return the best schedule. If `constrained`, feasibility leads."""
     problem, random = run.problem, run.random
     sizes = np.array([len(control.levels) for control in problem.controls])
     choices = problem.grid.cells * int(np.minimum(sizes - 1, 4).sum())
@@ -43,20 +43,16 @@ def anneal(run: Run, iterate: Iterate, constrained: bool) -> Iterate:
         objective, _, constraints = run.evaluate_all(proposals)
         if not constrained:
             return proposals, objective, np.zeros(len(objective))
-        return (
-            proposals,
-            objective,
-            np.where(objective < np.inf, run.violations(constraints), np.inf),
-        )
+        violation = np.where(objective < np.inf, run.violations(constraints), np.inf)
+        return proposals, objective, violation
 
     best, best_rank = iterate.schedule, (iterate.violation * constrained, iterate.objective)
     population = np.repeat(best[None], _POPULATION, axis=0)
     violation, objective = (np.full(_POPULATION, part) for part in best_rank)
     _, near_objective, near_violation = propose(np.repeat(population, 4, axis=0))
-    # Schedules far from the optimum can be much harder to simulate, so they set the pace.
-    steps = (
-        int(min(_proposals(problem), (80 if constrained else 25) * choices**2) / _POPULATION) + 20
-    )
+    # A short grid has few distinct moves, and needs fewer proposals than the work allows.
+    enough = (80 if constrained else 25) * choices**2
+    steps = int(min(_proposals(problem), enough) / _POPULATION) + _RESAMPLINGS
     temperature = _typical(near_objective - iterate.objective, 1e-10 * abs(iterate.objective)) / 3
     weight = temperature / _typical(near_violation - best_rank[0], 0.0)
 

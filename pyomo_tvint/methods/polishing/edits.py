@@ -51,10 +51,11 @@ def removals(schedule: Ints) -> list[Edit]:
 
 
 def insertions(evaluator: Evaluator, merit: Merit, iterate: Iterate) -> list[list[Edit]]:
-    """Where the costs favour another level: ever longer segments there, the best place first.
+    """For each place where the costs favour another level, insertions of growing length.
 
-    The paper shows that an insertion pays if the gradient, summed over it, outweighs the two new
-    jumps and the curvature. The curvature is not known, so the lengths double.
+    The most promising place comes first. The paper shows that an insertion pays if the gradient,
+    summed over it, outweighs the two new jumps and the curvature. The curvature is not known, so
+    the lengths double.
     """
     found, schedule = [], evaluator.problem.own_levels(iterate.schedule)
     for member, control in enumerate(evaluator.problem.controls):
@@ -93,7 +94,7 @@ def _growing_spans(costs: Floats, length: int) -> Iterator[tuple[int, int, float
 
 
 def _added_jumps(rules: Switching, path: Ints, level: int, start: int, stop: int) -> float:
-    """What the switches cost more if `level` replaces cells that lie within one segment."""
+    """The extra switching cost if `level` replaces cells that lie within one segment."""
     present, entering = path[start], rules.jump[path[start - 1]] if start else rules.entry
     added = entering[level] - entering[present]
     if stop < len(path):

@@ -13,20 +13,20 @@ from .switching_times import WINDOW, Curvature, Timing, optimize_times
 # A schedule with hundreds of switches always has some small gain left, so the effort is limited.
 EVALUATIONS = 10_000
 ROUGH_EVALUATIONS = 100  # where the next round or restart moves the optimum anyway
-_NEGLIGIBLE = 1e-6  # after a smaller relative gain, another round would only repeat the last one
-# The kernel term is smooth in time, so it is kept while no segment changes by more than this share.
+# The coupling term is smooth in time, so it is reused while no segment changes by a larger share.
 _SMALL_CHANGE = 0.1
 # A trial that misses by less than this share of the switching costs at stake gets a second chance.
-# On Lotka-Volterra from random starts, none loses 2e-5 of J, and a larger share gains nothing.
 _NARROW_MISS = 0.5
-# With fewer cells than this to a segment, it matters just how a step rounds. Borrowed Hessians lose
-# 0.1% on signal reconstruction with 13 cells to a segment, and nothing on Lotka-Volterra with 28.
+# With fewer cells than this to a segment, the rounding of a step matters, and a reused Hessian
+# loses about 0.1% of J.
 _SHORT_SEGMENT = 20
 
 
 def polish(run: Run, merit: Merit, iterate: Iterate, evaluations: int = EVALUATIONS) -> Iterate:
-    """Alternate polishing with the method's own steps, until neither helps or `evaluations` are
-    spent. `iterate` must come from a descent. The result is stationary for those steps."""
+    """Alternate polishing with the method's steps, until neither helps or `evaluations` are spent.
+
+    `iterate` must be the result of a descent. The result is stationary for the method's steps.
+    """
     last = run.evaluations + evaluations
     while run.settings.polish:
         polished = _restructure(run, merit, _retime_all(run, merit, iterate, last), last)
@@ -34,8 +34,6 @@ def polish(run: Run, merit: Merit, iterate: Iterate, evaluations: int = EVALUATI
         iterate = descend(run, merit, _edit_in_place(run, merit, polished), to_end=is_spent)
         if iterate is polished or is_spent:
             break
-        if merit(polished) - merit(iterate) < _NEGLIGIBLE * abs(iterate.objective):
-            return descend(run, merit, iterate, to_end=True)
     return iterate
 
 
@@ -51,7 +49,7 @@ def _timing_near(run: Run, merit: Merit, iterate: Iterate, cell: int) -> Timing 
 def _retime(
     run: Run, merit: Merit, iterate: Iterate, cell: int
 ) -> tuple[Iterate, Curvature | None]:
-    """Optimize the switching times near `cell`. Also return the Hessian's kernel term there."""
+    """Optimize the switching times near `cell`. Also return the Hessian's coupling term there."""
     curvature = None
     while timing := _timing_near(run, merit, iterate, cell):
         curvature = timing.curvature(curvature)
@@ -66,6 +64,7 @@ def _retime(
 
 
 def _retime_all(run: Run, merit: Merit, iterate: Iterate, last: int) -> Iterate:
+    """Optimize the switching times in overlapping windows, if one window cannot hold them all."""
     edges = Segments.of(run.problem.own_levels(iterate.schedule)).edges
     if len(edges) - 2 > WINDOW:  # otherwise `_restructure` covers them all
         for cell in edges[WINDOW // 2 : -1 : WINDOW // 2]:
@@ -75,11 +74,9 @@ def _retime_all(run: Run, merit: Merit, iterate: Iterate, last: int) -> Iterate:
 
 
 def _edit_in_place(run: Run, merit: Merit, iterate: Iterate) -> Iterate:
-    """Make each removal and insertion that pays as it stands."""
-    for edits in [
-        removals(run.problem.own_levels(iterate.schedule)),
-        *insertions(run, merit, iterate),
-    ]:
+    """Make each removal and insertion that pays without moving the other switches."""
+    own_levels = run.problem.own_levels(iterate.schedule)
+    for edits in [removals(own_levels), *insertions(run, merit, iterate)]:
         if edits and edits[-1].kind == "insertion":
             # Where the merit curves upward, no insertion does better than predicted.
             longest = run.evaluate(edits[-1].applied_to(iterate.schedule))
@@ -114,6 +111,8 @@ def _restructure(run: Run, merit: Merit, iterate: Iterate, last: int) -> Iterate
 
 
 def _round(run: Run, merit: Merit, iterate: Iterate, made: Edit | None) -> list[Edit]:
+    """The edits to try, beginning with those after the edit that was `made` last."""
+
     def turn(edit: Edit) -> tuple[bool, int]:
         return edit.kind == "insertion", edit.start
 
@@ -125,20 +124,17 @@ def _round(run: Run, merit: Merit, iterate: Iterate, made: Edit | None) -> list[
 def _try(
     run: Run, merit: Merit, iterate: Iterate, edit: Edit, curvature: Curvature | None
 ) -> tuple[Iterate, Curvature | None]:
-    """The outcome of `edit` and retiming, and the kernel term at `iterate` for the next trial.
+    """Apply `edit` and optimize the switching times. Also return the coupling term to reuse.
 
-    The trial borrows that term. It pays for one of its own after a narrow miss, or, if segments are
-    short, as soon as the borrowed one finds it promising.
+    The trial first reuses the coupling term of `iterate`. It measures its own only after a narrow
+    miss, or, if the segments are short, when the reused term predicts a gain.
     """
     edited, goal = run.evaluate(edit.applied_to(iterate.schedule)), merit(iterate)
     timing = _timing_near(run, merit, edited, edit.start)
     if timing is None:
         return edited, curvature
     borrowed = timing.curvature(curvature)
-    if (
-        curvature is None
-        or len(borrowed.positions.keys() - curvature.positions.keys()) > WINDOW // 4
-    ):
+    if curvature is None or len(borrowed.row_of.keys() - curvature.row_of.keys()) > WINDOW // 4:
         curvature = borrowed  # the window has moved on
     if len(iterate.schedule) < _SHORT_SEGMENT * len(timing.segments.rows):
         is_promising = timing.may_reach(goal, timing.hessian(borrowed))

@@ -6,10 +6,11 @@ With the jump ``mu_j`` at time ``t_j`` and the gradient ``g`` of F::
     Hessian = diag(-mu_j g'(t_j)) + [mu_j mu_k F''(t_j, t_k)]
 
 The cost table has ``mu_j g`` in every cell, and so the first derivative and the diagonal term. The
-kernel term is measured by moving one switch by one cell. Every iterate is rounded to the grid, so
-F is never asked for a fractional control, where a model that is not affine has no meaning.
+second term couples the switches, and is measured by moving one switch by one cell. Every iterate is
+rounded to the grid, since a model that is not affine has no meaning at a fractional control.
 """
 
+from contextlib import suppress
 from itertools import chain
 from typing import NamedTuple
 
@@ -28,7 +29,6 @@ from .newton_step import Region, best_edges
 
 # A Hessian costs one evaluation per switch, so this many switches move at a time.
 WINDOW = 48
-_MAX_STEPS = 40  # a guard against cycling on the grid; a run usually takes under ten
 # A trial goes on while this multiple of the predicted decrease would reach its goal. Far from
 # the optimum the curvature is too high, so the prediction falls short.
 _OPTIMISM = 2.0
@@ -61,34 +61,25 @@ class Timing:
 
     @classmethod
     def of(
-        cls,
-        evaluator: Evaluator,
-        merit: Merit,
-        iterate: Iterate,
-        segments: Segments,
-        free: range | None = None,
+        cls, evaluator: Evaluator, merit: Merit, iterate: Iterate, segments: Segments, free: range
     ) -> "Timing | None":
-        """None where the simulation diverges, or so nearly that the derivatives are of no use."""
-        if not abs(merit(iterate)) < HUGE:
-            return None
-        try:
-            timing = cls(evaluator, merit, iterate, segments, free)
-        except DivergenceError:
-            return None
-        return timing if timing._is_usable else None
+        """The timing, or None if the simulation diverges or its derivatives are too large."""
+        with suppress(DivergenceError):
+            if abs(merit(iterate)) < HUGE:
+                timing = cls(evaluator, merit, iterate, segments, free)
+                return timing if timing._is_usable else None
+        return None
 
     def moved(self, cells: Ints) -> "Timing | None":
         """Like `of`, with the free switches at other edges."""
         other = Timing.__new__(Timing)  # much quicker than copy.copy
         vars(other).update(vars(self))
         other.cells, (other.iterate, other.segments) = cells, self.at(cells)
-        if not abs(self.merit(other.iterate)) < HUGE:
-            return None
-        try:
-            other._differentiate()
-        except DivergenceError:
-            return None
-        return other if other._is_usable else None
+        with suppress(DivergenceError):
+            if abs(self.merit(other.iterate)) < HUGE:
+                other._differentiate()
+                return other if other._is_usable else None
+        return None
 
     def _differentiate(self) -> None:
         cells, last = self.cells, len(self.iterate.schedule) - 1
@@ -114,14 +105,12 @@ class Timing:
         return [(int(edges[j]), rows[j - 1 : j + 1].tobytes()) for j in self.free]
 
     def curvature(self, known: "Curvature | None" = None, direction: int = 1) -> "Curvature":
-        """The kernel term, by moves in `direction` where there is room.
+        """Measure the coupling term, by moving each switch in `direction` where there is room.
 
-        Entries between switches that `known` has are taken from it.
+        Entries between switches that are `known` are reused.
         """
         keys = self.keys()
-        positions = np.array(
-            [-1 if known is None else known.positions.get(key, -1) for key in keys]
-        )
+        positions = np.array([-1 if known is None else known.row_of.get(key, -1) for key in keys])
         matrix, measured = np.zeros((2, len(keys), len(keys)))
         for switch in np.flatnonzero(positions < 0).tolist():
             column = self._probe(switch, direction)
@@ -134,7 +123,7 @@ class Timing:
         return self.holding(matrix)
 
     def holding(self, matrix: Floats) -> "Curvature":
-        """`matrix` as the kernel term of these switches."""
+        """Label `matrix` as the coupling term of these switches."""
         return Curvature({key: place for place, key in enumerate(self.keys())}, matrix)
 
     def _probe(self, switch: int, direction: int) -> Floats | None:
@@ -144,9 +133,8 @@ class Timing:
                 cells = self.cells.copy()
                 cells[switch] = edge
                 if moved := self.moved(cells):
-                    column = (moved.slope - self.slope) / (
-                        self._times[edge] - self._times[edges[index]]
-                    )
+                    shift = self._times[edge] - self._times[edges[index]]
+                    column = (moved.slope - self.slope) / shift
                     column[switch] -= self.diagonal[switch]
                     return column
         return None
@@ -186,9 +174,9 @@ class Timing:
 
 
 class Curvature(NamedTuple):
-    """The kernel term of the Hessian, with the place of each switch in it."""
+    """The coupling term of the Hessian. `row_of` gives the row of each switch, by its key."""
 
-    positions: dict[tuple[int, bytes], int]
+    row_of: dict[tuple[int, bytes], int]
     matrix: Floats
 
 
@@ -197,7 +185,7 @@ def optimize_times(timing: Timing, curvature: Curvature, goal: float = np.inf) -
     grid, merit = timing.evaluator.problem.grid, timing.merit
     hessian, radius = timing.hessian(curvature), grid.length
     best = current = timing
-    for _ in range(_MAX_STEPS):
+    while True:  # each failure from the best point halves the radius, so the loop ends
         cells, decrease = current.newton_step(hessian, radius)
         if current is best and merit(best.iterate) - _OPTIMISM * decrease >= goal:
             break

@@ -35,22 +35,15 @@ class NonlinearRelaxation:
         self.choices: list[Choice] = []
         mixtures, upper, size = [], [transcription.upper], len(transcription.lower)
         for problem in problems:
-            for member, (control, own) in enumerate(
-                zip(problem.controls, problem.columns, strict=True)
-            ):
-                if len(own) > 1 or not problem.causal.secants.is_affine:
+            for member, control in enumerate(problem.controls):
+                columns = problem.control_columns[:, problem.columns[member]]
+                if columns.shape[1] > 1 or not problem.causal.secants.is_affine:
                     shape = problem.grid.cells, len(control.levels)
                     weights = size + np.arange(shape[0] * shape[1]).reshape(shape)
                     self.choices.append(Choice(problem, member, weights))
-                    mixtures += [
-                        (control_columns, control.levels.astype(float))
-                        for control_columns in problem.control_columns[:, own]
-                    ]
-                    upper.append(
-                        np.ones(weights.size)
-                        if control.allowed is None
-                        else control.allowed.ravel().astype(float)
-                    )
+                    mixtures += [(own, control.levels.astype(float)) for own in columns]
+                    allowed = np.ones(shape) if control.allowed is None else control.allowed
+                    upper.append(allowed.ravel().astype(float))
                     size += weights.size
         self._upper = np.concatenate(upper)
         self._lower = np.append(transcription.lower, np.zeros(size - len(transcription.lower)))
@@ -66,32 +59,24 @@ class NonlinearRelaxation:
             amplitude = 1.0
 
     def _start(self, random: np.random.Generator, amplitude: float) -> Floats:
-        transcription = self._transcription
-        guess = np.append(
-            transcription.guess, np.zeros(len(self._lower) - len(transcription.lower))
-        )
+        transcription, lower, upper = self._transcription, self._lower, self._upper
+        guess = np.append(transcription.guess, np.zeros(len(lower) - len(transcription.lower)))
         for problem in self._problems:
-            control_columns = problem.control_columns
-            times = np.linspace(0, np.pi, problem.grid.cells)
-            waves = np.cos(np.outer(times, np.arange(_WAVES))) @ random.normal(
-                size=(_WAVES, control_columns.shape[1])
-            )
+            columns, times = problem.control_columns, np.linspace(0, np.pi, problem.grid.cells)
+            heights = random.normal(size=(_WAVES, columns.shape[1]))
+            waves = np.cos(np.outer(times, np.arange(_WAVES))) @ heights
             share = 0.5 + 0.5 * np.tanh(amplitude * waves)
-            guess[control_columns] = (
-                transcription.lower[control_columns]
-                + share * (transcription.upper - transcription.lower)[control_columns]
-            )
+            guess[columns] = lower[columns] + share * (upper[columns] - lower[columns])
         for problem, member, weights in self.choices:
             values = guess[problem.control_columns[:, problem.columns[member]]]
             distances = np.abs(values[:, None] - problem.controls[member].levels).sum(axis=2)
             closeness = 1 / (distances + 0.1)
             guess[weights] = closeness / closeness.sum(axis=1, keepdims=True)
         # States that follow from these controls are a better guess, as far as they stay sane.
-        states = (
-            self._problems[0].causal.workspace_at(guess).values[1 : len(transcription.lower) + 1]
-        )
+        slots = self._problems[0].causal.workspace_at(guess).values
+        states = slots[1 : len(transcription.lower) + 1]
         given = guess[: len(states)]
         is_sane = np.abs(states) <= _SANE * (1 + np.abs(given))
         if is_sane[transcription.controls :].all():
             given[transcription.controls :] = states[transcription.controls :]
-        return guess.clip(self._lower, self._upper)
+        return guess.clip(lower, upper)

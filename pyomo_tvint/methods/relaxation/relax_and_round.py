@@ -18,7 +18,7 @@ from .relax import Choice, NonlinearRelaxation
 from .rounding import Rounding
 
 _LARGE_NLP = 15_000  # rows and columns; beyond that IPOPT takes longer than the multiplier method
-_FRUITLESS = 16  # starts in a row; they miss a basin that draws a quarter of them once in 100
+_FRUITLESS = 16  # starts in a row; all miss a basin of a quarter of the space once in 100 times
 _SAME_OPTIMUM = 1e-3  # relative; IPOPT's answers in one basin agree far better
 _ROUNDED_OPTIMA = 2  # rounding can spoil the best one, but seldom two
 _MARGIN_GROWTH = 1.35  # about a quarter fewer switches each time
@@ -30,10 +30,8 @@ _MOST_MIXED = 6  # levels whose shares are followed one by one; the labels grow 
 def avoids_relaxation(run: Run) -> bool:
     """Whether the relaxation is expensive or unwanted, and so is left for a last resort."""
     transcription = run.equations.transcription
-    is_large = (
-        len(transcription.lower) + len(transcription.row_lower) > _LARGE_NLP
-        and not transcription.is_linear
-    )
+    size = len(transcription.lower) + len(transcription.row_lower)
+    is_large = size > _LARGE_NLP and not transcription.is_linear
     return is_large or _is_barred(run) or run.settings.relax is False
 
 
@@ -109,7 +107,10 @@ class RelaxAndRound(Method):
         return self._nlp.optima(self.run.clock, self.run.random)
 
     def _nonlinear(self) -> list[Optimum]:
-        """The best distinct optima, if some is new; without any, where IPOPT first gave up."""
+        """Solve the relaxation from further starts. Return the best optima if one of them is new.
+
+        If IPOPT finds no optimum at all, return the point at which it first gave up.
+        """
         run, known, failures = self.run, self._optima, list[Optimum]()
         optima, began, fruitless = known, run.meter.spent, 0
         for found in self._solutions:
@@ -167,17 +168,11 @@ def roundings(
 ) -> Iterator[Ints]:
     """Schedules that follow the relaxed integrals within ever wider margins, and so switch less."""
     limits = limits._replace(memory=min(limits.memory, _ROUNDING_MEMORY))
-    mixed = (
-        {}
-        if problem.causal.secants.is_affine
-        else {c.member: c.weights for c in choices if c.problem is problem}
-    )
-    each = []
-    for member, (control, rules) in enumerate(
-        zip(problem.controls, problem.switching, strict=True)
-    ):
+    is_affine, each = problem.causal.secants.is_affine, []
+    mixed = {c.member: c.weights for c in choices if c.problem is problem and not is_affine}
+    for member, control in enumerate(problem.controls):
         relaxed = primal[problem.control_columns[:, problem.columns[member]]]
-        levels = control.levels
+        levels, rules = control.levels, problem.switching[member]
         if member in mixed and len(levels) <= _MOST_MIXED:
             relaxed, levels = primal[mixed[member]], np.eye(len(levels), dtype=np.int64)
         each.append(Rounding(relaxed, levels, problem.grid.weights, rules, control.allowed, limits))

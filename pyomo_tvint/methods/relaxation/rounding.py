@@ -8,16 +8,21 @@ the relaxed integral their number does not depend on the horizon, so the work is
 import numpy as np
 
 from ...runtime.compiled import Bools, Floats, Ints, kernel
+from ...runtime.hash_tables import HASH_MULTIPLIER, with_room
 from ...runtime.lean import inner
+from ...runtime.tolerances import SUM_ROUNDING
 from ...subproblem import Limits, Switching, Transitions
 from ...subproblem.rules.automaton import Rules, initial_state, next_state
 
 _LABEL_BYTES = 16  # of the trail, which doubles as it grows
-_SCRAMBLER = 6364136223846793005  # Knuth's multiplier, for hashing
 
 
 class Rounding:
-    """`relaxed` has a row per cell, `levels` one per level, and `widths` are whole numbers."""
+    """The rounding of one control under its rules.
+
+    `relaxed` has a row for each cell, and `levels` a row for each level. `widths` are the lengths
+    of the cells, as integers.
+    """
 
     def __init__(
         self,
@@ -42,12 +47,11 @@ class Rounding:
         self._limits = limits
         steps = np.abs(own_levels[:, None] - own_levels).max(axis=2).astype(float)
         np.fill_diagonal(steps, np.inf)
-        # What sum-up rounding guarantees without rules, and what any path keeps to.
+        # The deviation that sum-up rounding guarantees without rules, and one that no path exceeds.
         self.natural_margin = (
             0.5 * widths.max() * (steps.min(axis=1).max() if len(steps) > 1 else 1)
         )
         self._widest = float(np.abs(integral).max() + np.abs(levels).max() * widths.sum())
-        self.labels = 0
 
     def cheapest(self, margin: float) -> Ints | None:
         """The path of the least switching cost whose integral stays within `margin`."""
@@ -59,19 +63,16 @@ class Rounding:
         while True:
             path, deviation = self._search(margin, True)
             if path is not None:
-                return self.cheapest(deviation + 1e-13 * np.abs(self._arrays[0]).max())
+                return self.cheapest(deviation + SUM_ROUNDING * np.abs(self._arrays[0]).max())
             if margin > self._widest:
                 return None
             margin *= 1.5
 
     def _search(self, margin: float, by_deviation: bool) -> tuple[Ints | None, float]:
         self._limits.check()
-        path, room = (
-            np.empty(len(self._arrays[0]), np.int64),
-            int(self._limits.memory / _LABEL_BYTES),
-        )
+        path = np.empty(len(self._arrays[0]), np.int64)
+        room = int(self._limits.memory / _LABEL_BYTES)
         value, labels = _search(*self._arrays, margin, by_deviation, room, path)
-        self.labels += labels
         self._limits.require(labels * _LABEL_BYTES)
         return (path if value < np.inf else None), value
 
@@ -89,7 +90,11 @@ def _search(
     room: int,
     path: Ints,
 ) -> tuple[float, int]:
-    """The least cost, or greatest deviation, and the number of labels. Past `room` it gives up."""
+    """Find the `path` of least switching cost, or of least deviation, within `margin`.
+
+    Return that value and the number of labels. The value is inf if there is no path, or if the
+    labels exceed `room`.
+    """
     cells, components = integral.shape
     # A row of `keys` is a label's integral, and then its state of the rules.
     keys, values = np.zeros((1, components + 1), np.int64), np.zeros(1)
@@ -100,8 +105,7 @@ def _search(
         most, base, made = count * len(levels), first + count, 0
         if base > room:
             return np.inf, base
-        if base + most > len(parents):
-            parents, taken = _grown(parents, base + most), _grown(taken, base + most)
+        parents, taken = with_room(parents, base + most), with_room(taken, base + most)
         new_keys, new_values = np.empty((most, components + 1), np.int64), np.empty(most)
         table = np.zeros(2 * most + 1, np.int32)
         for label in range(count):
@@ -111,13 +115,13 @@ def _search(
                 for component in range(components):
                     total = keys[label, component] + widths[cell] * levels[level, component]
                     deviation = max(deviation, abs(total - integral[cell, component]))
-                    new_keys[made, component], key = total, key * _SCRAMBLER + total
+                    new_keys[made, component], key = total, key * HASH_MULTIPLIER + total
                 paid = jump[taken[first + label], level]
                 if state < 0 or not allowed[cell, level] or deviation > margin or paid == np.inf:
                     continue
                 new_keys[made, components] = state
                 value = max(values[label], deviation) if by_deviation else values[label] + paid
-                place = (key * _SCRAMBLER >> 20) % len(table)
+                place = (key * HASH_MULTIPLIER >> 20) % len(table)
                 while table[place] and not _same(new_keys, table[place] - 1, made):
                     place = (place + 1) % len(table)
                 if table[place] == 0:
@@ -146,11 +150,3 @@ def _same(keys: Ints, first: int, second: int) -> bool:
     for column in range(keys.shape[1]):
         same &= keys[first, column] == keys[second, column]
     return same
-
-
-@kernel
-def _grown(array: Ints, needed: int) -> Ints:
-    larger = np.empty(2 * needed, np.int32)
-    for index in range(len(array)):
-        larger[index] = array[index]
-    return larger

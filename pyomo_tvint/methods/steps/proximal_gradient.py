@@ -15,7 +15,6 @@ from ..run import Run
 # The paper's tau = 0.01 and eta = 1e-6, taken relative to the size of the gradient.
 _FIRST_TAU = 1e-2
 _ETA = 1e-6
-_MAX_TRIALS = 64  # doublings, which span every ratio that a float can tell from 1
 
 
 class ProximalGradient:
@@ -37,6 +36,8 @@ class ProximalGradient:
             return None
         scale = np.abs(linear.cost[movable] / squares[movable]).max()
         scale = scale or linear.magnitude() / squares.sum()
+        if not 0 < scale < np.inf:
+            return None
 
         def attempt(tau: float) -> tuple[Iterate, bool]:
             proximal = linear._replace(cost=linear.cost + tau / 2 * squares)
@@ -51,19 +52,13 @@ class ProximalGradient:
 
         tau = _FIRST_TAU * scale
         chosen, holds = attempt(tau)
-        if holds:
-            while tau > _ETA * scale:
-                tau /= 2
-                longer, holds = attempt(tau)
-                if not holds:
-                    break
-                chosen = longer
-        else:
-            for _ in range(_MAX_TRIALS):
-                tau *= 2
-                chosen, holds = attempt(tau)
-                if holds:
-                    break
-            else:
-                return None
+        while holds and tau > _ETA * scale:
+            tau /= 2
+            longer, is_accepted = attempt(tau)
+            if not is_accepted:
+                break
+            chosen = longer
+        while not holds:  # a large enough tau gives the step zero, for which the condition holds
+            tau *= 2
+            chosen, holds = attempt(tau)
         return None if chosen is iterate else run.accept(chosen, "proximal", space.grid.cells)

@@ -82,7 +82,7 @@ class TrustRegion:
         return None
 
     def _budgets(self) -> Iterator[int | None]:
-        """Halved budgets, from the last one that worked. Then the ones that were skipped."""
+        """The budgets to try: halved from the last that worked, and then the larger ones."""
         yield from _halves(self._first, 0)
         yield from _halves(self._initial, self._first)
         if self._run.settings.radius is None:

@@ -24,27 +24,27 @@ class Fleet(NamedTuple):
 
 
 def fleet_of(problem: EquationProblem) -> Fleet | None:
-    """Short rows join their columns first. A row that would join too many controls is shared."""
+    """Group the controls into units that only a few shared rows tie together, if that is possible.
+
+    Rows join their columns into units, the shortest rows first. A row that would put too many
+    controls into one unit is shared instead.
+    """
     controls, cells = len(problem.controls), problem.grid.cells
-    if (
-        controls < _LEAST_UNITS
-        or problem.transcription.has_discrete_decisions
-        or not problem.is_alone
-    ):
+    transcription = problem.transcription
+    if controls < _LEAST_UNITS or transcription.has_discrete_decisions or not problem.is_alone:
         return None
     if not problem.is_constrained and not problem.model.has_cell_constraints:
         return None
-    reads = problem.transcription.pattern[:-1]
+    reads = transcription.pattern[:-1]
     starts, columns = reads.indptr.astype(np.int64), reads.indices.astype(np.int64)
     leaders = problem.control_columns[0, [own[0] for own in problem.columns]]
+    shortest_first = np.argsort(np.diff(starts), kind="stable")
     for most in range(1, _MOST_CONTROLS + 1):
         root, count = np.arange(reads.shape[1]), np.zeros(reads.shape[1], np.int64)
         for leader, own in zip(leaders, problem.columns, strict=True):
             root[problem.control_columns[:, own]], count[leader] = leader, 1
         joined = np.full(reads.shape[0], SHARED)
-        _join(
-            starts, columns, np.argsort(np.diff(starts), kind="stable"), most, root, count, joined
-        )
+        _join(starts, columns, shortest_first, most, root, count, joined)
         roots, unit_of_control = np.unique(root[leaders], return_inverse=True)
         unit_of_root = np.full(len(root) + 1, SHARED)
         unit_of_root[roots] = np.arange(len(roots))
@@ -61,7 +61,11 @@ def fleet_of(problem: EquationProblem) -> Fleet | None:
 def _join(
     starts: Ints, columns: Ints, order: Ints, most: int, root: Ints, count: Ints, joined: Ints
 ) -> None:
-    """Union-find. `count` is the controls under a root; `joined` gets a column of each row."""
+    """Union-find over the rows in `order`, with at `most` so many controls in a set.
+
+    `count` is the number of controls under each root. `joined` gets a column of each row that is
+    not shared.
+    """
     for row in order:
         total = 0
         for entry in range(starts[row], starts[row + 1]):

@@ -16,17 +16,18 @@ import numpy as np
 
 from ...problem.control import Control
 from ...runtime.compiled import Bools, Floats, Ints, kernel
+from ...runtime.hash_tables import HASH_MULTIPLIER, with_room
 from ...runtime.lean import allocating, in_place, inlined, inner
+from ...runtime.tolerances import FEASIBILITY, SUM_ROUNDING
 from ...subproblem import Switching
 from ...subproblem.rules.automaton import Rules, initial_state, next_state
 from .stages import CONTINUOUS, INTEGERS, LP_ROWS, ROWS, Stages, Unsuited
 
 # The columns of `Graph.starts`.
 NODES, ARCS, CHOICES, CASES, SHIFTS = range(5)
-_FEASIBILITY, _ROUNDING = 1e-9, 1e-13  # of a row; and of its sum, where that is large
 _FORGOTTEN = np.nan  # the sum of a row that will hold; no comparison with it is true
-SCRAMBLER = 6364136223846793005  # Knuth's multiplier, for hashing
 _TRIALS_BETWEEN_CHECKS = 500_000  # a tenth of a second
+_TRIALS, _TRIALS_PER_CELL = 2e7, 2e4  # about four seconds, and more for a long horizon
 
 
 class Graph(NamedTuple):
@@ -56,7 +57,7 @@ class Graph(NamedTuple):
 
 
 class TooWide(Unsuited):
-    """The graph would be too large. The row that is named, if any, takes the most values in it."""
+    """The graph would be too large. `rows` may name the row whose sum takes the most values."""
 
     def __init__(self, *rows: int) -> None:
         reason = "its controls and other integers have too many joint states"
@@ -64,9 +65,10 @@ class TooWide(Unsuited):
 
 
 class Controls(NamedTuple):
-    """All controls in padded tables. The last row of a control's `jumps` is for the first cell.
+    """The levels, switching costs and rules of all controls, in padded tables.
 
-    Unless they have costs or rules, and so `has_memory`, no node need recall their levels.
+    The last row of a control's `jumps` is for entering the first cell. `has_memory` is False if the
+    controls have neither switching costs nor rules, so that a node need not record their levels.
     """
 
     rules: Rules
@@ -96,9 +98,12 @@ class Controls(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """By entry, in the order of the columns: the range of the rest of its row, and a saved sum.
+    """The state of the rows while the graph is built.
 
-    By row: the sum so far, the range of what is still to come, and whether it has been opened.
+    For each entry of the matrix by columns, `least` and `most` bound the later terms of the entry's
+    row, and `saved` is the row's sum before the entry. For each row, `sums` is the sum so far,
+    `least_to_come` and `most_to_come` bound the undecided terms, and `is_opened` says whether a
+    node has recorded the row yet.
     """
 
     least: Floats
@@ -110,6 +115,11 @@ class _Rows(NamedTuple):
     is_opened: Bools
 
 
+def most_trials(cells: int) -> float:
+    """How many values of integers may be tried while the graph of so many `cells` is built."""
+    return _TRIALS + _TRIALS_PER_CELL * cells
+
+
 def graph_of(
     stages: Stages,
     controls: Controls,
@@ -117,7 +127,11 @@ def graph_of(
     check: Callable[[], None],
     widest: float = np.inf,
 ) -> Graph:
-    """Refuse if it takes more than about `most` trials of a value, or the `widest` many nodes."""
+    """Build the graph of the discrete states, cell by cell.
+
+    Raises `TooWide` if that takes more than about `most` trials of an integer's value, or if an
+    edge has more than `widest` nodes.
+    """
     cells, rows = len(stages.starts) - 1, len(stages.row_lower)
     least, most_of_rest, saved = np.zeros((3, len(stages.by_row.values)))
     sums, low, high = np.zeros((3, rows))
@@ -125,16 +139,8 @@ def graph_of(
     _bound_the_rest(stages, work)
     starts = np.zeros((cells + 2, 5), np.int64)
     starts[1, NODES] = 1
-    integers, wide = np.zeros(64, np.int32), np.zeros(64)
-    graph = Graph(
-        starts,
-        np.zeros(64, np.int64),
-        integers,
-        integers.copy(),
-        wide,
-        integers.copy(),
-        wide.copy(),
-    )
+    target, case, choices = (np.zeros(64, np.int32) for _ in range(3))
+    graph = Graph(starts, np.zeros(64, np.int64), target, case, np.zeros(64), choices, np.zeros(64))
     open_rows: Ints = np.zeros(0, np.int64)
     keys, cell, trials = np.zeros(len(controls.sizes)), 0, 0.0
     while cell < cells:
@@ -142,6 +148,8 @@ def graph_of(
         graph, keys, open_rows, cell, trials = _unfold(
             stages, controls, work, graph, keys, open_rows, cell, trials, most, float(widest)
         )
+        if np.isnan(trials):
+            raise Unsuited("one of its integers can be larger than two billion")
         nodes, count = starts[cell + 1, NODES] - starts[cell, NODES], len(controls.sizes)
         if trials > most or nodes > widest:
             width = count + len(open_rows)
@@ -152,7 +160,7 @@ def graph_of(
 
 
 def _too_wide(keys: Floats, rows: Ints) -> TooWide:
-    """The `keys` of the nodes at one edge end with the sums of the `rows`."""
+    """Blame the row whose sum takes the most values. Each of the `keys` ends with those sums."""
     values = np.array([len(np.unique(each)) for each in keys.T], int)
     place = int(values.argmax()) - len(values) + len(rows) if values.max(initial=0) > 1 else -1
     return TooWide(int(rows[place])) if place >= 0 and rows[place] >= 0 else TooWide()
@@ -160,7 +168,7 @@ def _too_wide(keys: Floats, rows: Ints) -> TooWide:
 
 @in_place
 def _bound_the_rest(stages: Stages, work: _Rows) -> None:
-    """Going backward, since the continuous columns of a row are never among what is decided."""
+    """For each entry, bound the later terms of its row. Continuous terms count as later."""
     by_column, starts = stages.by_column, stages.starts
     for is_integer in (False, True):
         for cell in range(len(starts) - 2, -1, -1):
@@ -189,7 +197,12 @@ def _unfold(
     most: float,
     widest: float,
 ) -> tuple[Graph, Floats, Ints, int, float]:
-    """Add some layers from `cell` on. `keys` has each node's states and sums in the `open_rows`."""
+    """Add the layers from `cell` on, until it is time to ask the clock.
+
+    `keys` has, for each node before `cell`, the states of the rules and the sums of the
+    `open_rows`. The count of `trials` comes back as inf if the graph is too large, and as NaN if an
+    integer is.
+    """
     starts, first_arc, target, case, jump, choices, shifts = graph
     cells = len(stages.starts) - 1
     count = len(controls.sizes)
@@ -206,7 +219,7 @@ def _unfold(
         states, filled, before = np.empty(count), starts[cell, CHOICES], trials
         if nodes > widest:
             break
-        first_arc = _with_room(first_arc, starts[cell + 1, NODES] + 1)
+        first_arc = with_room(first_arc, starts[cell + 1, NODES] + 1)
         for node in range(nodes):
             first_arc[starts[cell, NODES] + node] = arcs
             key = keys[node * (count + len(open_rows)) :]
@@ -224,14 +237,14 @@ def _unfold(
                 if not is_found:
                     break
                 if arcs == len(target):
-                    target, case = _with_room(target, arcs + 1), _with_room(case, arcs + 1)
-                    jump = _with_room(jump, arcs + 1)
+                    target, case = with_room(target, arcs + 1), with_room(case, arcs + 1)
+                    jump = with_room(jump, arcs + 1)
                 if filled + size > len(choices):
-                    choices = _with_room(choices, filled + size)
+                    choices = with_room(choices, filled + size)
                 if (new_nodes + 1) * width > len(new_keys):
-                    new_keys = _with_room(new_keys, (new_nodes + 1) * width)
+                    new_keys = with_room(new_keys, (new_nodes + 1) * width)
                 if starts[cell, SHIFTS] + (cases + 1) * lp_rows > len(shifts):
-                    shifts = _with_room(shifts, starts[cell, SHIFTS] + (cases + 1) * lp_rows)
+                    shifts = with_room(shifts, starts[cell, SHIFTS] + (cases + 1) * lp_rows)
                 own_shifts = shifts[starts[cell, SHIFTS] :]
                 if 2 * new_nodes >= len(node_table):
                     node_table = _rehashed(new_keys, width, new_nodes)
@@ -250,6 +263,8 @@ def _unfold(
                     jump[arcs] += _jump(controls, control, cell, key[control], choice[control])
                 for place in range(size):
                     choices[filled + place] = choice[place]
+                    if choices[filled + place] != choice[place]:  # it needs more than 32 bits
+                        return graph, keys, open_rows, cell, np.nan
                 arcs, filled = arcs + 1, filled + size
         first_arc[starts[cell + 1, NODES]] = arcs
         starts[cell + 2, NODES] = starts[cell + 1, NODES] + new_nodes
@@ -268,18 +283,8 @@ def _share_ahead(cell: int, cells: int) -> float:
 
 
 @allocating
-def _with_room(array: Any, size: int) -> Any:
-    if size <= len(array):
-        return array
-    larger = np.empty(2 * size, array.dtype)
-    for index in range(len(array)):
-        larger[index] = array[index]
-    return larger
-
-
-@allocating
 def _open_rows(stages: Stages, work: _Rows, cell: int, before: Ints) -> Ints:
-    """The rows that have read an integer by the end of `cell`, and go on."""
+    """The rows that have read an integer by the end of `cell`, and end in a later cell."""
     by_column, done = stages.by_column, stages.starts[cell + 1, ROWS]
     first = by_column.starts[stages.starts[cell, INTEGERS]]
     stop = by_column.starts[stages.starts[cell, CONTINUOUS]]
@@ -296,6 +301,7 @@ def _open_rows(stages: Stages, work: _Rows, cell: int, before: Ints) -> Ints:
 
 @inlined
 def _remember(stages: Stages, work: _Rows, rows: Ints, states: Floats, key: Floats) -> None:
+    """Write a node's `key`: the `states` of the rules, and the sums of the open `rows`."""
     for control in range(len(states)):
         key[control] = states[control]
     for place in range(len(rows)):
@@ -303,8 +309,8 @@ def _remember(stages: Stages, work: _Rows, rows: Ints, states: Floats, key: Floa
         total, lower, upper = work.sums[row], stages.row_lower[row], stages.row_upper[row]
         will_hold = (
             lower < upper
-            and total + work.least_to_come[row] >= lower - _ROUNDING
-            and total + work.most_to_come[row] <= upper + _ROUNDING
+            and total + work.least_to_come[row] >= lower - SUM_ROUNDING
+            and total + work.most_to_come[row] <= upper + SUM_ROUNDING
         )
         key[len(states) + place] = _FORGOTTEN if will_hold else total
 
@@ -375,13 +381,13 @@ def _next_choice(
 
 @inlined
 def _values_left(stages: Stages, work: _Rows, column: int) -> tuple[float, float]:
-    """The whole numbers with which each row of `column` can still hold."""
+    """The range of integer values of `column` for which each of its rows can still hold."""
     by_column, low, high = stages.by_column, stages.lower[column], stages.upper[column]
     for entry in range(by_column.starts[column], by_column.starts[column + 1]):
         row, value = by_column.indices[entry], by_column.values[entry]
         total = work.sums[row]
         if total == total:
-            room = _FEASIBILITY + _ROUNDING * (abs(total) + abs(value))
+            room = FEASIBILITY + SUM_ROUNDING * (abs(total) + abs(value))
             top = (stages.row_upper[row] - total - work.least[entry] + room) / value
             bottom = (stages.row_lower[row] - total - work.most[entry] - room) / value
             low = max(low, bottom if value > 0 else top)
@@ -391,7 +397,7 @@ def _values_left(stages: Stages, work: _Rows, column: int) -> tuple[float, float
 
 @inlined
 def _digits(value: float) -> int:
-    """A whole number that is the same for sums that differ by rounding, as a rule."""
+    """An integer for hashing, which is nearly always the same for sums that differ by rounding."""
     if value != value:
         return 1 << 62
     return int(np.floor(value * 2.0**32 + 0.37)) if abs(value) < 2.0**29 else int(value % 2.0**61)
@@ -402,8 +408,8 @@ def _index(table: Ints, keys: Floats, width: int, candidate: int) -> int:
     """The index of the first key that equals the `candidate`, which is entered if it is new."""
     code, mask = 0, len(table) - 1
     for place in range(candidate * width, (candidate + 1) * width):
-        code = ((code ^ (code >> 29)) + _digits(keys[place])) * SCRAMBLER
-    slot = ((code ^ (code >> 32)) * SCRAMBLER >> 32) & mask
+        code = ((code ^ (code >> 29)) + _digits(keys[place])) * HASH_MULTIPLIER
+    slot = ((code ^ (code >> 32)) * HASH_MULTIPLIER >> 32) & mask
     while table[slot]:
         other, is_same = table[slot] - 1, True
         for place in range(width):

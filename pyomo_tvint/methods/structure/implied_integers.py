@@ -6,17 +6,17 @@ from scipy.sparse import csgraph
 
 from ...continuous.linear_program import LinearProgram
 from ...runtime.compiled import Bools, Floats, Ints
+from ...runtime.tolerances import DATA_ROUNDING
 
-_ROUNDING = 1e-14  # relative; the last digits of the user's arithmetic
-_LARGEST = 1e6  # beyond it a number is an amount in small units, and no count
+_LARGEST = 1e6  # a larger number is an amount in small units, and not a count
 
 
 def implied_integers(program: LinearProgram) -> Bools:
     """The largest set of continuous columns that may all be rounded down at once, at no cost.
 
-    Rounding down can break a row only if the row holds a column up. It does not if it holds just
-    one, above a sum of whole multiples of integers and of other columns of the set. The program
-    must be in the user's units.
+    Rounding a column down can violate only a row that bounds the column from below. Such a row is
+    safe if it bounds just one column of the set, by an integer combination of integer columns and
+    other columns of the set. The program must be in the user's units.
     """
     has_upper, has_lower = np.isfinite(program.row_upper), np.isfinite(program.row_lower)
     sides = sparse.vstack([program.matrix[has_upper], -program.matrix[has_lower]], "coo")
@@ -37,7 +37,7 @@ def implied_integers(program: LinearProgram) -> Bools:
 
 
 def _reached(sides: sparse.coo_matrix, is_implied: Bools, lost: Ints) -> Bools:
-    """The `lost` columns, and those that are held up above them, directly or not."""
+    """The `lost` columns, and all columns that they bound from below, directly or not."""
     columns, is_held = sides.shape[1], is_implied[sides.col] & (sides.data < 0)
     tails = np.concatenate([sides.col, columns + sides.row[is_held]])
     heads = np.concatenate([columns + sides.row, sides.col[is_held]])
@@ -47,4 +47,4 @@ def _reached(sides: sparse.coo_matrix, is_implied: Bools, lost: Ints) -> Bools:
 
 def _is_integral(values: Floats) -> Bools:
     size = np.abs(np.where(np.isinf(values), 0.0, values))
-    return (np.abs(size - np.rint(size)) <= _ROUNDING * size) & (size <= _LARGEST)
+    return (np.abs(size - np.rint(size)) <= DATA_ROUNDING * size) & (size <= _LARGEST)

@@ -1,4 +1,4 @@
-"""A linear program with its controls and its time, and the parts that it falls into."""
+"""A linear program with its controls and cells, and its division into independent parts."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -16,13 +16,26 @@ from .time import NO_CELL, cells_of_columns
 
 
 class Plant(NamedTuple):
-    """`control_columns` are integer columns, by cell. `cell_of` gives the cell of each column."""
+    """A linear model as the recursion reads it.
+
+    `cell_of` gives the cell of each column. `control_columns` has a row for each cell, with the
+    columns of all components of the `controls`; `switching` has their rules and switching costs.
+    """
 
     program: LinearProgram
     cell_of: Ints
     control_columns: Ints
     controls: Sequence[Control]
     switching: Sequence[Switching]
+
+    @property
+    def cells(self) -> int:
+        return len(self.control_columns)
+
+    def first_columns(self) -> Ints:
+        """The first column of each control."""
+        widths = [control.levels.shape[1] for control in self.controls]
+        return self.control_columns[0, np.cumsum([0, *widths])[:-1]]
 
     def columns_by_control(self) -> list[Ints]:
         stops = np.cumsum([control.levels.shape[1] for control in self.controls])
@@ -56,7 +69,7 @@ def plant_of(
 
 
 class Part(NamedTuple):
-    """A plant of its own: some columns, rows and controls of a larger one."""
+    """A `plant` made of some `columns`, `rows` and controls (`members`) of a larger one."""
 
     plant: Plant
     columns: Ints
@@ -65,49 +78,35 @@ class Part(NamedTuple):
 
 
 def split(plant: Plant, of_column: Ints, of_row: Ints) -> Iterator[Part]:
-    """The parts 0, 1, ... to which the columns and rows belong; those of -1 are left out.
+    """Yield the parts 0, 1, ..., given the part of each column and row. Part -1 is left out.
 
-    A row must read the columns of its part alone. The work is linear in the plant.
+    A row must read only columns of its own part. The work is linear in the size of the plant.
     """
     program, count = plant.program, of_column.max() + 1
-    widths = [control.levels.shape[1] for control in plant.controls]
-    firsts = np.cumsum([0, *widths])
-    of_place = of_column[plant.control_columns[0]]
-    groups = (
-        grouped(parts, count) for parts in (of_column, of_row, of_place[firsts[:-1]], of_place)
-    )
+    of_control, of_component = of_column[plant.first_columns()], of_column[plant.control_columns[0]]
+    groups = (grouped(parts, count) for parts in (of_column, of_row, of_control, of_component))
     position = np.zeros(len(of_column), np.int64)
     for columns, rows, members, components in zip(*groups, strict=True):
         position[columns], own = np.arange(len(columns)), program.matrix[rows]
-        matrix = own.data, position[own.indices], own.indptr
-        part = LinearProgram(
-            cost=program.cost[columns],
-            offset=0.0,
-            lower=program.lower[columns],
-            upper=program.upper[columns],
-            is_integer=program.is_integer[columns],
-            matrix=sparse.csr_matrix(matrix, (len(rows), len(columns))),
-            row_lower=program.row_lower[rows],
-            row_upper=program.row_upper[rows],
-            scales=program.scales and (program.scales[0][rows], program.scales[1][columns]),
-        )
+        entries = own.data, position[own.indices], own.indptr
+        part = program.part(columns, rows, sparse.csr_matrix(entries, (len(rows), len(columns))))
         controls = [plant.controls[m] for m in members], [plant.switching[m] for m in members]
         control_columns = position[plant.control_columns[:, components]]
-        yield Part(
-            Plant(part, plant.cell_of[columns], control_columns, *controls), columns, rows, members
-        )
+        own_plant = Plant(part, plant.cell_of[columns], control_columns, *controls)
+        yield Part(own_plant, columns, rows, members)
 
 
 def grouped(part_of: Ints, count: int) -> list[Ints]:
-    """The places in `part_of` of each of the parts 0, 1, ..."""
+    """For each of the parts 0, 1, ..., the indices at which `part_of` names it."""
     order = np.argsort(part_of, kind="stable")
     return list(np.split(order, np.searchsorted(part_of[order], np.arange(count)))[1:])
 
 
 def independent_parts(program: LinearProgram, schedules: Sequence[Ints]) -> tuple[Ints, Ints]:
-    """The part of each column and row, such that no row and none of the `schedules` joins two.
+    """The part of each column and of each row, such that no row or schedule spans two parts.
 
-    What no schedule reaches is the part -1.
+    Each of the `schedules` is an array of columns. Columns and rows that are connected to no
+    schedule get the part -1.
     """
     matrix, columns = program.matrix, len(program.cost)
     lengths = np.append(np.diff(matrix.indptr), [own.size for own in schedules])

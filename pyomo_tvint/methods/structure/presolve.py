@@ -1,4 +1,4 @@
-"""What the rows of a linear program imply for its columns, and which rows then say nothing more."""
+"""Presolve: the bounds that the rows imply, and the rows that those bounds make redundant."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,10 @@ from scipy import sparse
 from ...continuous.linear_program import LinearProgram
 from ...runtime.compiled import Bools, Floats, Ints, kernel
 from ...runtime.lean import inner
+from ...runtime.tolerances import EPSILON, FEASIBILITY, ROUNDING
 
-_FEASIBILITY = 1e-9  # of a column, in a scaled program
-_SAME = 1e-12  # relative; bounds that are this close fix a column, and make a limit redundant
-_ROUNDING = 4e-16  # of each term of a row
-_LONG_ROW = 64  # entries; such a row is read in the sweeps only, or the work would be quadratic
-_VISITS = 20  # of each row at the most, on average: integers can creep toward each other forever
+_LONG_ROW = 64  # entries; a new bound does not revisit a longer row, to keep the work linear
+_VISITS = 20  # for each row, on average; the bounds of integers can tighten each other without end
 
 
 class Entries(NamedTuple):
@@ -29,19 +27,21 @@ class Entries(NamedTuple):
 
 
 def presolve(program: LinearProgram) -> LinearProgram | None:
-    """The same program with tighter bounds, or None if it is infeasible.
+    """Return the program with tighter bounds, or None if it is infeasible.
 
-    Fixed columns lose their entries, and limits that the bounds imply become infinite. A free
-    column stays free, since a bound on it would tie together all that its equation reads.
+    Fixed columns lose their entries, and row limits that the bounds imply become infinite. A column
+    without bounds keeps none: the recursion eliminates such a column by its equation, and a bound
+    would tie together all columns of that equation.
     """
     matrix = program.matrix
     bounds = propagated(program, Entries.of(matrix), Entries.of(matrix.tocsc()))
     if bounds is None:
         return None
     count, is_fixed = len(program.row_lower), bounds[0] == bounds[1]
-    row, column = np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices
+    row, column = program.entry_rows(), matrix.indices
     is_live = ~is_fixed[column] & (matrix.data != 0)
-    held = np.bincount(row, matrix.data * np.where(is_fixed, bounds[0], 0.0)[column], count)
+    terms = matrix.data * np.where(is_fixed, bounds[0], 0.0)[column]
+    held, size = (np.bincount(row, each, count) for each in (terms, np.abs(terms)))
     row, column, entry = row[is_live], column[is_live], matrix.data[is_live]
     lengths = np.bincount(row, minlength=count)
     is_bounded = np.isfinite(program.lower) | np.isfinite(program.upper) | program.is_integer
@@ -55,22 +55,27 @@ def presolve(program: LinearProgram) -> LinearProgram | None:
     row_lower, row_upper = program.row_lower - held, program.row_upper - held
     is_range = row_lower < row_upper
     with np.errstate(invalid="ignore"):
-        needs_lower = ~(is_range & (least >= row_lower - _SAME * np.abs(row_lower)))
-        needs_upper = ~(is_range & (most <= row_upper + _SAME * np.abs(row_upper)))
-    starts = np.append(0, np.cumsum(lengths))
+        needs_lower = ~(is_range & (least >= row_lower - ROUNDING * np.abs(row_lower)))
+        needs_upper = ~(is_range & (most <= row_upper + ROUNDING * np.abs(row_upper)))
+    # The bounds stand for a row with at most one free column, unless propagation ended too early.
+    room = FEASIBILITY + 2 * ROUNDING * size
+    is_unmet = (least < row_lower - room) | (most > row_upper + room)
+    if np.any(is_unmet & (lengths == 0)):
+        return None
+    is_kept, starts = is_unmet | (lengths > 1), np.append(0, np.cumsum(lengths))
     return program._replace(
         lower=lower,
         upper=upper,
         matrix=sparse.csr_matrix((entry, column, starts), matrix.shape),
-        row_lower=np.where(needs_lower & (lengths > 1), row_lower, -np.inf),
-        row_upper=np.where(needs_upper & (lengths > 1), row_upper, np.inf),
+        row_lower=np.where(needs_lower & is_kept, row_lower, -np.inf),
+        row_upper=np.where(needs_upper & is_kept, row_upper, np.inf),
     )
 
 
 def propagated(
     program: LinearProgram, by_row: Entries, by_column: Entries
 ) -> tuple[Floats, Floats] | None:
-    """The bounds that the rows imply, going through them forward and back; None if they cross."""
+    """The bounds that three sweeps over the rows imply, or None if the rows cannot all hold."""
     lower, upper = program.lower.astype(float), program.upper.astype(float)
     limits = np.ascontiguousarray(program.row_lower), np.ascontiguousarray(program.row_upper)
     is_feasible = _propagate(by_row, by_column, *limits, program.is_integer, lower, upper)
@@ -101,7 +106,7 @@ def _propagate(
             is_waiting[row] = False
             least, most, open_below, open_above, size = _activity(by_row, row, lower, upper)
             above, below = row_upper[row] - least, row_lower[row] - most
-            room = _FEASIBILITY + _SAME * size
+            room = FEASIBILITY + ROUNDING * size
             if (open_below == 0 and above < -room) or (open_above == 0 and below > room):
                 return False
             for entry in range(by_row.starts[row], by_row.starts[row + 1]):
@@ -112,9 +117,9 @@ def _propagate(
                 low, high = min(value * before, value * beyond), max(value * before, value * beyond)
                 top, bottom = np.inf, -np.inf
                 if open_below == (low == -np.inf):
-                    top = above + (0.0 if open_below else low) + _ROUNDING * size
+                    top = above + (0.0 if open_below else low) + 2 * EPSILON * size
                 if open_above == (high == np.inf):
-                    bottom = below + (0.0 if open_above else high) - _ROUNDING * size
+                    bottom = below + (0.0 if open_above else high) - 2 * EPSILON * size
                 low, high = min(bottom / value, top / value), max(bottom / value, top / value)
                 if low <= before and high >= beyond:
                     continue
@@ -128,9 +133,8 @@ def _propagate(
                     or (upper[column] < beyond and (is_integer[column] or beyond == np.inf))
                 )
                 if is_news and visits < _VISITS * rows:
-                    for other in by_column.indices[
-                        by_column.starts[column] : by_column.starts[column + 1]
-                    ]:
+                    begin, stop = by_column.starts[column], by_column.starts[column + 1]
+                    for other in by_column.indices[begin:stop]:
                         length = by_row.starts[other + 1] - by_row.starts[other]
                         if not is_waiting[other] and length <= _LONG_ROW:
                             waiting[count], is_waiting[other], count = other, True, count + 1
@@ -141,7 +145,11 @@ def _propagate(
 def _activity(
     by_row: Entries, row: int, lower: Floats, upper: Floats
 ) -> tuple[float, float, int, int, float]:
-    """The least and greatest sum of the finite terms, how many others each has, and their size."""
+    """The range of a row's sum within the bounds.
+
+    Return the least and the greatest sum of the finite terms, the number of infinite terms on each
+    side, and the size of the finite terms.
+    """
     least = most = size = 0.0
     open_below = open_above = 0
     for entry in range(by_row.starts[row], by_row.starts[row + 1]):
@@ -163,10 +171,10 @@ def _narrow(
     before, beyond = lower[column], upper[column]
     low, high = max(low, before), min(high, beyond)
     if is_integer:
-        low, high = np.ceil(low - _FEASIBILITY), np.floor(high + _FEASIBILITY)
+        low, high = np.ceil(low - FEASIBILITY), np.floor(high + FEASIBILITY)
     if low > high:
         return False
-    if high - low <= _SAME * min(abs(low), abs(high)) + _ROUNDING < np.inf:
+    if high - low <= ROUNDING * min(abs(low), abs(high)) + 2 * EPSILON < np.inf:
         low = high = low if low == before else high if high == beyond else (low + high) / 2
     lower[column], upper[column] = low, high
     return True

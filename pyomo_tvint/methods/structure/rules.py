@@ -17,14 +17,13 @@ from ...runtime.compiled import Bools, Floats, Ints
 from ...subproblem import Switching
 from ...subproblem.rules.forms import BROKEN, Flow, Rows
 from ...subproblem.rules.graph import LevelGraph, distinct_rows
-from .graph import ARCS, CHOICES, NODES, Controls, Graph, TooWide, graph_of
+from .graph import ARCS, CHOICES, NODES, Controls, Graph, TooWide, graph_of, most_trials
 from .presolve import presolve
 from .stages import CONTINUOUS, INTEGERS, Infeasible, Stages, Unsuited, stages_of
 
-_MOST_LEVELS, _MOST_NODES = 256, 256  # with more, a step costs more than the rule saves
+_WIDEST = 256  # levels, or nodes at one edge; with more, a step costs more than the rule saves
 _MOST_COUNTS = 4096  # nodes before merging; those of a counter grow with the horizon
-_TRIALS, _TRIALS_PER_CELL = 5e6, 4e3  # about a second, and what the widest graph needs
-_FEW_VALUES = 8
+_FEW_VALUES = 8  # an optional column with more values is left out of the levels
 
 
 class Compiled(NamedTuple):
@@ -38,22 +37,22 @@ class Compiled(NamedTuple):
 def compile_rows(
     program: LinearProgram, control: Control | None, is_optional: Bools, names: list[str]
 ) -> Compiled:
-    """The graph whose paths are the solutions of `program`. Raises `TooWide`.
+    """Compile `program` to the graph whose paths are its solutions. Raises `TooWide`.
 
     Parameters
     ----------
     program
-        It has the integers of each cell in turn. One that costs something and helps no row takes
-        its least value only.
+        Its columns are the integers of each cell in turn. An integer that has a cost and relaxes no
+        row takes only its least feasible value.
     control
-        The first columns of a cell take one of its levels together.
+        If given, the first columns of each cell take one of the control's levels together.
     is_optional
-        For each column of a cell: it need not be a part of the levels, and is left out if it has
-        many values.
+        For each column of a cell: whether it may be left out of the levels, which is done if the
+        column takes many values.
     """
     width, given = len(is_optional), 0 if control is None else control.levels.shape[1]
     cells = len(program.cost) // width
-    most = _TRIALS + _TRIALS_PER_CELL * cells
+    most = most_trials(cells)
     controls = [] if control is None else [control]
     free = [Switching(np.zeros((len(each.levels),) * 2)) for each in controls]
     stateless = Controls.of(controls, free, cells)._replace(has_memory=False)
@@ -69,7 +68,7 @@ def compile_rows(
         if (presolved := presolve(program)) is None:
             raise Infeasible
         stages = _stages(presolved, cells, given)
-        widest = _MOST_COUNTS if is_optional.any() else 2 * _MOST_NODES
+        widest = _MOST_COUNTS if is_optional.any() else 2 * _WIDEST
         graph = graph_of(stages, stateless, most, lambda: None, widest)
         every = _labels(stages, graph, presolved.lower.reshape(cells, width), given)
     except Infeasible:
@@ -82,13 +81,13 @@ def compile_rows(
     counts = np.array([len(np.unique(values)) for values in every.T[1:]], int)
     shown = np.flatnonzero(~is_optional[given:] | (counts <= _FEW_VALUES))
     labels, level = distinct_rows(every[:, np.append(0, shown + 1)])
-    if len(labels) > max([_MOST_LEVELS, *stateless.sizes]):
+    if len(labels) > max([_WIDEST, *stateless.sizes]):
         raise blame(given + shown[counts[shown].argmax()])
     if (layers := _layers(graph, level, len(labels))) is None:
         raise blame(given + int(counts.argmax()))
     smallest = LevelGraph.of(layers, names)
-    if smallest.width > _MOST_NODES:  # it raises, and names the row that does most to that
-        graph_of(stages, stateless, most, lambda: None, _MOST_NODES)
+    if smallest.width > _WIDEST:  # build it again, to raise an error that names the row to blame
+        graph_of(stages, stateless, most, lambda: None, _WIDEST)
     used = np.flatnonzero(smallest.used_levels())
     return Compiled(labels[used], given + shown, smallest.on_levels(used))
 
@@ -104,9 +103,8 @@ def _labels(stages: Stages, graph: Graph, fixed: Floats, given: int) -> Ints:
     (cells, width), controls, starts = fixed.shape, int(given > 0), graph.starts[:-1]
     cell = np.arange(cells).repeat(np.diff(starts[:, ARCS]))
     sizes = (stages.starts[:-1, CONTINUOUS] - stages.starts[:-1, INTEGERS])[cell]
-    firsts = starts[cell, CHOICES] + (np.arange(len(cell)) - starts[cell, ARCS]) * (
-        controls + sizes
-    )
+    earlier_arcs = np.arange(len(cell)) - starts[cell, ARCS]
+    firsts = starts[cell, CHOICES] + earlier_arcs * (controls + sizes)
     values = np.nan_to_num(fixed, neginf=0.0).astype(np.int64)[cell]
     for place in range(given, width):
         (arcs,) = (place < sizes).nonzero()
@@ -117,7 +115,10 @@ def _labels(stages: Stages, graph: Graph, fixed: Floats, given: int) -> Ints:
 
 
 def _layers(graph: Graph, level: Ints, levels: int) -> Sequence[Ints] | None:
-    """Equal layers are one object. None if two arcs of a node have one level and two targets."""
+    """For each cell, the table of the next node by node and level. Equal tables are one object.
+
+    Return None if two arcs of a node have the same level and different targets.
+    """
     starts = graph.starts
     degrees = np.diff(graph.first_arc[: starts[-2, NODES] + 1])
     tail, head = np.arange(len(degrees)).repeat(degrees), graph.target[: len(level)]

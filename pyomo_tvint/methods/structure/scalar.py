@@ -7,10 +7,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ...runtime.compiled import Bools, Floats, Ints
+from ...runtime.tolerances import DATA_ROUNDING
 from .plant import Plant
 from .stages import spans_of
-
-_ROUNDING = 1e-14  # of terms that cancel
 
 
 class Scalar(NamedTuple):
@@ -26,15 +25,19 @@ class Scalar(NamedTuple):
 
 
 def scalar_of(plant: Plant) -> Scalar | None:
-    """The column that stretches its rows the most in time, if one of them by half the horizon."""
-    program, cells = plant.program, len(plant.control_columns)
+    """Find the column that ties the most distant cells together, and give each row a copy of it.
+
+    Return None unless some row reads a column at least half the horizon away from its other
+    columns.
+    """
+    program, cells = plant.program, plant.cells
     (rows, columns), matrix = program.matrix.shape, program.matrix
-    row, column = np.repeat(np.arange(rows), np.diff(matrix.indptr)), matrix.indices
+    row, column = program.entry_rows(), matrix.indices
     is_free = (program.lower < program.upper)[column]
     last = spans_of(row[is_free], plant.cell_of[column[is_free]], rows)[1]
     own, stretch = column[is_free], _stretch(row[is_free], plant.cell_of[column[is_free]])
     life, total = spans_of(own, stretch, columns)[1], np.bincount(own, stretch, columns)
-    # An integer must be read in most cells. The rows of a long least run are many, but near it.
+    # An integer must be read in most cells, or a status under a long minimum run would qualify.
     readings = np.unique((column * np.int64(cells) + last[row])[program.is_integer[column]])
     is_everywhere = 4 * np.bincount(readings // cells, minlength=columns) >= 3 * cells
     is_candidate = (2 * life >= cells - 1) & (~program.is_integer | is_everywhere)
@@ -78,18 +81,17 @@ def _stretch(row: Ints, cell: Ints) -> Ints:
 
 def lasting_columns(plant: Plant) -> Bools:
     """The continuous columns that some row reads more than one cell away from their own."""
-    matrix, cell_of = plant.program.matrix, plant.cell_of
-    row, column = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices
+    row, column, cell_of = plant.program.entry_rows(), plant.program.matrix.indices, plant.cell_of
     is_far = _stretch(row, cell_of[column]) > 1
     return (np.bincount(column[is_far], minlength=len(cell_of)) > 0) & ~plant.program.is_integer
 
 
 def in_terms_of(plant: Plant, scalar: int) -> Plant | None:
-    """The same plant, whose rows read the `scalar` in place of the columns that it determines.
+    """Substitute the `scalar` for the columns that equations of two terms tie to it.
 
-    Those are tied to it by equations of two terms, as a store's first level or its power may be to
-    its size. Each keeps the equation that gives its value, and lends the scalar its bounds. None
-    if there is no such column.
+    A store's first level or its power may be tied to its size in this way. Each such column keeps
+    the equation that gives its value, and its bounds become bounds of the scalar. Return None if
+    there is no such column.
     """
     program, matrix = plant.program, plant.program.matrix
     rows, columns = matrix.shape
@@ -119,7 +121,7 @@ def in_terms_of(plant: Plant, scalar: int) -> Plant | None:
     held = np.bincount(row, value * constant[column] * is_replaced, rows)
     terms = (value * slope[column])[is_replaced]
     total, size = (np.bincount(row[is_replaced], each, rows) for each in (terms, np.abs(terms)))
-    (readers,) = (np.abs(total) > _ROUNDING * size).nonzero()
+    (readers,) = (np.abs(total) > DATA_ROUNDING * size).nonzero()
     positions = (
         np.append(row[~is_replaced], readers),
         np.append(column[~is_replaced], np.full(len(readers), scalar)),

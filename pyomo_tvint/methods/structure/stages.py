@@ -16,9 +16,9 @@ _CONTROL, _INTEGER, _FOLLOWER, _CONTINUOUS, _STORE = range(5)
 
 
 class Unsuited(Exception):
-    """The recursion does not suit a model. The `reason` has a ``{}`` for each of the `rows`.
+    """The recursion cannot solve a model. The `reason` has a ``{}`` for each of the `rows`.
 
-    It `is_final` if no other reading of the rows can help.
+    The refusal `is_final` if no other way to split the model into stages can help.
     """
 
     def __init__(self, reason: str, *rows: int, is_final: bool = False) -> None:
@@ -46,8 +46,8 @@ class Stages(NamedTuple):
     row_factor
         What each row was multiplied by.
     stays_low
-        The integers that may take the least value that the earlier ones leave them, as a start
-        does that costs money and helps no other row.
+        The integers for which only the least feasible value need be tried. A start variable is one:
+        a larger value costs more, and relaxes no row that is still undecided.
     """
 
     starts: Ints
@@ -71,14 +71,15 @@ def stages_of(
     is_open: Bools,
     stores_sums: bool = True,
 ) -> Stages:
-    """Of a presolved program, whose controls have the columns `control_columns` by cell.
+    """Split a presolved program into stages. Raises `Unsuited` or `Infeasible`.
 
-    The costs of the columns that are `is_repriced` may change later, and so may the upper limits of
-    the rows that are `is_open`, each of which must lie in one cell. If it `stores_sums`, a long sum
-    of integers is the store where nothing else is.
+    `cell_of` gives the cell of each column. The caller may later change the costs of the columns
+    marked in `is_repriced`, and the upper limits of the rows marked in `is_open`; such a row must
+    lie in one cell. With `stores_sums`, a long sum of integers becomes the store in cells that have
+    no other store.
     """
     cells, (rows, columns) = len(control_columns), program.matrix.shape
-    row = np.repeat(np.arange(rows), np.diff(program.matrix.indptr))
+    row = program.entry_rows()
     is_live = (np.isfinite(program.row_lower) | np.isfinite(program.row_upper) | is_open)[row]
     row, column, value = row[is_live], program.matrix.indices[is_live], program.matrix.data[is_live]
     column = column.astype(np.int64)
@@ -88,7 +89,8 @@ def stages_of(
         is_continuous |= sums_to_store(row, column, value, (first, last), is_continuous)[row]
 
     order = np.argsort(cell_of[column], kind="stable")
-    row, column, value, is_continuous = (a[order] for a in (row, column, value, is_continuous))
+    row, column = row[order], column[order]
+    value, is_continuous = value[order], is_continuous[order]
     weight, kept = np.zeros(rows), np.zeros(cells)
     starts = np.searchsorted(cell_of[column], np.arange(cells + 1))
     rivals = trace_store(starts, row, column, value, is_continuous, last, weight, kept)
@@ -102,7 +104,7 @@ def stages_of(
     stores = np.concatenate([last[readers], keepers, each + 1])
     column = np.append(column[is_kept], columns + stores)
     value = np.concatenate([value[is_kept], weight[readers], kept[keepers], -np.ones(cells)])
-    full_milp = LinearProgram(
+    extended = LinearProgram(
         cost=np.append(np.where(is_repriced, -np.inf, program.cost), np.zeros(cells + 1)),
         offset=0.0,
         lower=np.concatenate([program.lower, [0.0], np.full(cells, -np.inf)]),
@@ -113,9 +115,8 @@ def stages_of(
         row_upper=np.append(program.row_upper, np.zeros(cells)),
     )
     column_cell = np.concatenate([cell_of, [-1], each])
-    return _numbered(
-        full_milp, (row, column, value), column_cell, np.append(last, each), control_columns
-    )
+    row_cell = np.append(last, each)
+    return _numbered(extended, (row, column, value), column_cell, row_cell, control_columns)
 
 
 def spans_of(line: Ints, cell: Ints, lines: int) -> tuple[Ints, Ints]:
@@ -127,32 +128,31 @@ def spans_of(line: Ints, cell: Ints, lines: int) -> tuple[Ints, Ints]:
 
 
 def _numbered(
-    full_milp: LinearProgram,
+    extended: LinearProgram,
     entries: tuple[Ints, Ints, Floats],
     column_cell: Ints,
     row_cell: Ints,
     control_columns: Ints,
 ) -> Stages:
-    """Put the columns and the rows in order, scale the rows, and bound the store."""
+    """Sort the columns and rows by cell and kind, scale the rows, and bound the store."""
     (row, column, value), cells = entries, len(control_columns)
-    rows, columns, is_real = len(row_cell), len(column_cell), ~full_milp.is_integer[column]
+    rows, columns, is_real = len(row_cell), len(column_cell), ~extended.is_integer[column]
     largest, smallest = np.zeros(rows), np.full(rows, np.inf)
     np.maximum.at(largest, row[is_real], np.abs(value[is_real]))
     np.minimum.at(smallest, row, np.abs(value))
     is_mixed = largest > 0
     factor = 1 / np.where(is_mixed, largest, smallest)
 
-    holds_up = np.isfinite(np.where(value > 0, full_milp.row_lower[row], full_milp.row_upper[row]))
-    is_follower = full_milp.cost >= 0
+    # An entry holds its column up if a lower value of the column could violate the entry's row.
+    holds_up = np.isfinite(np.where(value > 0, extended.row_lower[row], extended.row_upper[row]))
+    is_follower = extended.cost >= 0
     is_follower[column[holds_up & (is_mixed[row] | (row_cell[row] > column_cell[column]))]] = False
-    kind = np.where(full_milp.is_integer, np.where(is_follower, _FOLLOWER, _INTEGER), _CONTINUOUS)
+    kind = np.where(extended.is_integer, np.where(is_follower, _FOLLOWER, _INTEGER), _CONTINUOUS)
     kind[control_columns], kind[columns - cells - 1 :] = _CONTROL, _STORE
-    # Integers with few values go first: a status often settles a counter, which need not be tried.
-    place = np.where(kind == _INTEGER, full_milp.upper - full_milp.lower, 0.0)
+    # Integers with few values go first: a status often leaves a counter only one value.
+    place = np.where(kind == _INTEGER, extended.upper - extended.lower, 0.0)
     place[control_columns] = np.arange(control_columns.shape[1])
-    taken = np.flatnonzero(
-        (full_milp.lower < full_milp.upper) | (kind == _CONTROL) | (kind == _STORE)
-    )
+    (taken,) = ((extended.lower < extended.upper) | np.isin(kind, (_CONTROL, _STORE))).nonzero()
     keys = (column_cell * (_STORE + 1) + kind)[taken]
     order = np.lexsort((place[taken], keys))
     taken, keys = taken[order], keys[order]
@@ -169,12 +169,12 @@ def _numbered(
     positions = new_row[row], new_column[column]
     matrix = sparse.csr_matrix((value * factor[row], positions), (len(lines), len(taken)))
     by_row, by_column = Entries.of(matrix), Entries.of(matrix.tocsc())
-    program = full_milp._replace(
-        lower=full_milp.lower[taken],
-        upper=full_milp.upper[taken],
-        is_integer=full_milp.is_integer[taken],
-        row_lower=full_milp.row_lower[lines] * factor[lines],
-        row_upper=full_milp.row_upper[lines] * factor[lines],
+    program = extended._replace(
+        lower=extended.lower[taken],
+        upper=extended.upper[taken],
+        is_integer=extended.is_integer[taken],
+        row_lower=extended.row_lower[lines] * factor[lines],
+        row_upper=extended.row_upper[lines] * factor[lines],
     )
     bounds = propagated(program, by_row, by_column)
     if bounds is None:
@@ -182,20 +182,15 @@ def _numbered(
     is_store = kind[taken] == _STORE
     lower, upper = np.where(is_store | program.is_integer, bounds, (program.lower, program.upper))
     stays_low = (is_follower & (kind == _FOLLOWER))[taken]
-    if not np.isfinite(
-        np.where(stays_low, lower, upper - lower)[is_store | program.is_integer]
-    ).all():
+    is_bounded = np.isfinite(np.where(stays_low, lower, upper - lower))
+    if not is_bounded[is_store | program.is_integer].all():
         raise Unsuited("nothing bounds its store, or one of its integers")
 
     each = np.arange(cells + 1)[:, None]
-    starts = np.hstack(
-        [
-            np.searchsorted(keys, each * (_STORE + 1) + [_CONTROL, _CONTINUOUS]),
-            np.searchsorted(row_keys, 2 * each + [0, 1]),
-        ]
-    )
+    column_starts = np.searchsorted(keys, each * (_STORE + 1) + [_CONTROL, _CONTINUOUS])
+    row_starts = np.searchsorted(row_keys, 2 * each + [0, 1])
     return Stages(
-        starts=starts,
+        starts=np.hstack([column_starts, row_starts]),
         by_row=by_row,
         by_column=by_column,
         lower=lower,

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...runtime.compiled import Bools, Floats, Ints, kernel
 from ...runtime.lean import inner
+from ...runtime.tolerances import ROUNDING
 
-_PARALLEL = 1e-12  # relative; rounding in the user's arithmetic
 _SHORTEST_SUM = 3  # edges; the sum of integers over fewer takes few values, and stays discrete
 _STORE, _FIRST, _STOP, _SEEN = range(4)
 
@@ -29,11 +29,13 @@ def trace_store(
 ) -> tuple[int, int]:
     """Rewrite the entries, which are sorted by cell, row and column, in terms of the store.
 
-    The entries of cell i begin at ``starts[i]``. Those that make up the store's next value move to
-    the row ``len(last_cell) + i``, beside the share ``kept[i]`` of its present value, and their
-    multiples get the row -1. Each row reads the store, in its last cell, with its `weight`.
+    The entries of cell i begin at ``starts[i]``. The row ``len(last_cell) + i`` defines the store
+    after cell i, as ``kept[i]`` times the store before it plus the entries that are moved to that
+    row. Entries of other rows that are multiples of the moved ones get the row -1. In its
+    `last_cell`, each original row reads the store with the coefficient `weight`.
 
-    Return two rows that remember different things, or (-1, -1).
+    Return two rows whose partial sums are not multiples of each other, or (-1, -1) if one store
+    suffices.
     """
     rows = len(last_cell)
     crossing, count = np.empty(rows, np.int64), 0
@@ -94,7 +96,10 @@ def _are_multiples(
     is_continuous: Bools,
     kind: bool,
 ) -> bool:
-    """Whether the continuous entries of two rows in a cell, or else the others, have this ratio."""
+    """Whether the entries of two rows in a cell have this `ratio`.
+
+    It compares the continuous entries if `kind` is True, and otherwise the integer entries.
+    """
     i, j = one[_FIRST], other[_FIRST]
     while True:
         while i < one[_STOP] and is_continuous[i] != kind:
@@ -103,7 +108,7 @@ def _are_multiples(
             j += 1
         if i == one[_STOP] or j == other[_STOP]:
             return i == one[_STOP] and j == other[_STOP]
-        if column[i] != column[j] or abs(value[j] - ratio * value[i]) > _PARALLEL * abs(value[j]):
+        if column[i] != column[j] or abs(value[j] - ratio * value[i]) > ROUNDING * abs(value[j]):
             return False
         i, j = i + 1, j + 1
 
@@ -111,10 +116,10 @@ def _are_multiples(
 def sums_to_store(
     row: Ints, column: Ints, value: Floats, spans: tuple[Ints, Ints], is_continuous: Bools
 ) -> Bools:
-    """The rows of integers whose running sum is to be the store, where nothing else is.
+    """Choose rows of integers whose running sum becomes the store, in cells that have no store.
 
-    The longest come first. As a store, a sum needs no state for each of its values, and a cost to
-    go that is flat over many of them is one piece.
+    The longest rows are chosen first. As a store, a sum needs no discrete state for each of its
+    values, and a cost to go that is flat over many values is one piece.
     """
     first, last = spans
     is_chosen, is_mixed = np.zeros((2, len(first)), bool)
@@ -141,7 +146,10 @@ def _choose(
     owner: Ints,
     is_chosen: Bools,
 ) -> None:
-    """`owner` is the row that has the store at the end of each cell. Its multiples may share it."""
+    """Mark each row in `order` whose cells have no store yet, or a multiple of its own sum.
+
+    `owner` is the row whose sum is the store at the end of each cell.
+    """
     for each in order:
         rival, length = owner[first[each]], starts[each + 1] - starts[each]
         fits = rival < 0 or (rival < len(first) and starts[rival + 1] - starts[rival] == length)
@@ -150,7 +158,7 @@ def _choose(
         for step in range(length if fits and rival >= 0 else 0):
             i, j = starts[each] + step, starts[rival] + step
             expected = value[j] * value[starts[each]] / value[starts[rival]]
-            fits &= column[i] == column[j] and abs(value[i] - expected) <= _PARALLEL * abs(expected)
+            fits &= column[i] == column[j] and abs(value[i] - expected) <= ROUNDING * abs(expected)
         is_chosen[each] = fits
         for cell in range(first[each], last[each] if fits and rival < 0 else 0):
             owner[cell] = each

@@ -1,8 +1,9 @@
-"""The stores of a plant that has several, and the columns and rows that each one needs.
+"""The stores of a plant that has several, and the columns and rows that belong to each.
 
-A store is a chain of continuous columns that rows carry from cell to cell. Its part of the plant
-grows from that chain, through each row that reads nothing of another store alone. So scenarios
-share the controls that they have in common, and the row of a feeder belongs to none of its loads.
+A store is a chain of continuous columns that balance rows carry from cell to cell. Starting from
+that chain, the store takes in each row whose assigned columns it owns already, with the row's other
+columns. So scenarios share their common controls, and the row of a feeder belongs to none of its
+loads.
 """
 
 from dataclasses import replace
@@ -25,7 +26,7 @@ class Store(NamedTuple):
 
 
 def stores_of(plant: Plant, unit: Ints) -> list[Store]:
-    """The columns that no store reaches come last, as a part without a store.
+    """Split the plant by stores. The columns that belong to no store form a last part.
 
     `unit` gives each column's unit, or -1. A store gets all columns of a unit, or none.
     """
@@ -87,7 +88,7 @@ def part_of(
     """
     position = np.full(len(primal), -1)
     position[columns] = np.arange(len(columns))
-    (members,) = (position[first_columns(plant)] >= 0).nonzero()
+    (members,) = (position[plant.first_columns()] >= 0).nonzero()
     controls = [plant.controls[member] for member in members.tolist()]
     switching = [plant.switching[member] for member in members.tolist()]
     if shares is not None:
@@ -97,9 +98,3 @@ def part_of(
     program = plant.program.restricted(columns, rows, primal)
     part = Plant(program, plant.cell_of[columns], control_columns, controls, switching)
     return Part(part, columns, rows, members)
-
-
-def first_columns(plant: Plant) -> Ints:
-    """One column of each control."""
-    widths = [control.levels.shape[1] for control in plant.controls]
-    return plant.control_columns[0, np.cumsum([0, *widths])[:-1]]

@@ -11,11 +11,12 @@ NO_CELL = -1
 
 
 def cells_of_columns(pattern: sparse.csr_matrix, known: Ints) -> Ints:
-    """Each column takes the cell of the nearest one that is `known`, and the first if none is.
+    """Give each column the cell of the nearest column whose cell is `known`, or else cell 0.
 
-    A row is the longer a way the more it reads, so that a sum over the horizon is no shortcut. A
-    row between several cells counts as the latest, so a start lies in the cell that it enters. A
-    column between several rows counts as the earliest, so a level lies in the cell that it ends.
+    Distance is measured along rows, and a row is longer the more columns it reads, so that a sum
+    over the horizon is no shortcut. A row that is equally near to several cells takes the latest,
+    so a start lies in the cell that it enters. A column that is equally near to several rows takes
+    the earliest, so a level lies in the cell that it ends.
     """
     by_row, by_column = Entries.of(pattern), Entries.of(pattern.tocsc())
     distance = _distances(by_row, by_column, known)
@@ -26,15 +27,11 @@ def cells_of_columns(pattern: sparse.csr_matrix, known: Ints) -> Ints:
 
 @kernel
 def _distances(by_row: Entries, by_column: Entries, known: Ints) -> Floats:
-    """Of the columns and then of the rows, by the queue of Bellman, Ford and Moore."""
+    """The distance of each column and then each row from a `known` column, by Bellman-Ford."""
     columns = len(known)
     distance = np.full(columns + len(by_row.starts) - 1, np.inf)
-    queue, is_queued, head, tail = (
-        np.empty(columns + 1, np.int64),
-        np.zeros(columns, np.bool_),
-        0,
-        0,
-    )
+    queue, is_queued = np.empty(columns + 1, np.int64), np.zeros(columns, np.bool_)
+    head = tail = 0
     for column in range(columns):
         if known[column] != NO_CELL:
             distance[column], queue[tail], tail = 0.0, column, tail + 1
@@ -57,6 +54,7 @@ def _distances(by_row: Entries, by_column: Entries, known: Ints) -> Floats:
 
 @in_place
 def _inherit(by_row: Entries, distance: Floats, order: Ints, cells: Ints) -> None:
+    """Hand the `cells` on along the shortest paths, in the `order` of distance."""
     for vertex in order:
         row = vertex - len(cells)
         if row < 0 or distance[vertex] == np.inf:

@@ -7,11 +7,11 @@ indices are unsigned, which spares a test for negative ones.
 import numpy as np
 
 from ...runtime.compiled import Floats, Ints
+from ...runtime.hash_tables import HASH_MULTIPLIER
 from ...runtime.lean import allocating, inner
 from ...simulation.lanes import COST, VIOLATION
 from .course import Course
 
-_SCRAMBLER = 6364136223846793005  # Knuth's multiplier, for hashing
 _SPARSEST = 8  # keys for each label; up to this, a table of them all is quicker than hashing
 
 
@@ -187,7 +187,7 @@ def _firsts(keys: Ints) -> Ints:
     table, mask = np.zeros(1 << bits, np.int32), (1 << bits) - 1
     firsts = np.empty(len(keys), np.int64)
     for index in range(len(keys)):
-        place = (keys[index] * _SCRAMBLER) >> (64 - bits) & mask
+        place = (keys[index] * HASH_MULTIPLIER) >> (64 - bits) & mask
         while True:
             entry = table[np.uint64(place)]
             entry += (entry == 0) * (index + 1)

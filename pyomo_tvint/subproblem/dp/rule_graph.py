@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.compiled import Ints
+from ...runtime.hash_tables import HASH_MULTIPLIER
 from ...runtime.lean import in_place
 from ..problem import Limits, Switching, Transitions
 from ..rules.automaton import Rules, hold, next_state, release
@@ -19,7 +20,6 @@ from . import run_graph
 
 # Per node and arc: the graph, its costs, and the core cut from it.
 _NODE_BYTES, _ARC_BYTES = 90, 48
-_SCRAMBLER = 6364136223846793005  # Knuth's multiplier, for hashing
 _LATEST, _COUNT = range(2)  # of the arcs that wait for a cell
 
 
@@ -125,7 +125,9 @@ def _explore(
             table[place] = -1
         for _ in range(count):
             # Keys that fit in the table, as most do, never collide.
-            place = head[arc] + ((head[arc] >> bits) * _SCRAMBLER >> (64 - bits)) & (1 << bits) - 1
+            place = (
+                head[arc] + ((head[arc] >> bits) * HASH_MULTIPLIER >> (64 - bits)) & (1 << bits) - 1
+            )
             while table[place] >= 0 and keys[table[place]] != head[arc]:
                 place = (place + 1) & (1 << bits) - 1
             if table[place] < 0:
