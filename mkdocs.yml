@@ -13,27 +13,31 @@ validation:
   anchors: warn
 
 nav:
-  - Home: index.md
-  - Tutorial: tutorial.md
-  - An existing MILP: existing-milp.md
-  - oemof.solph: oemof.md
-  - Gallery: gallery.md
-  - Modelling: modelling.md
-  - Starts, stops and cycles: starts.md
-  - Tables and curves: tables.md
-  - Linear plants: recursion.md
-  - Nonlinear plants: nonlinear.md
-  - Convex models: convex.md
-  - Options and results: options.md
-  - Troubleshooting: troubleshooting.md
-  - Limits: limits.md
-  - Coming from another tool: other-tools.md
-  - API reference: api.md
-  - The method: method.md
-  - Benchmarks: benchmarks.md
-  - The paper's study: paper.md
-  - Architecture: architecture.md
-  - Changelog: repository/CHANGELOG.md
+  - Begin:
+      - Installing: index.md
+      - Tutorial: tutorial.md
+      - An existing MILP: existing-milp.md
+      - oemof.solph: oemof.md
+      - Gallery: gallery.md
+  - Write a model:
+      - Modelling: modelling.md
+      - Starts, stops and cycles: starts.md
+      - Tables and curves: tables.md
+      - Linear plants: recursion.md
+      - Nonlinear plants: nonlinear.md
+      - Convex models: convex.md
+      - Without Pyomo: arrays.md
+  - Solve it:
+      - Options and results: options.md
+      - Troubleshooting: troubleshooting.md
+      - Limits: limits.md
+      - API reference: api.md
+  - Background:
+      - The method: method.md
+      - Benchmarks: benchmarks.md
+      - The paper's study: paper.md
+      - Architecture: architecture.md
+      - Changelog: repository/CHANGELOG.md
 
 extra_css:
   - tables.css

@@ -7,12 +7,14 @@ import runpy
 import sys
 from pathlib import Path
 
+import pyomo.environ as pyo
 import pytest
 from support import called_kernels
 
 import pyomo_tvint
 from benchmarks import __main__ as benchmarks
 from benchmarks import paper
+from benchmarks.models import building
 from pyomo_tvint.runtime import signatures
 from pyomo_tvint.solvers.options import _OPTIONS
 from pyomo_tvint.solvers.plugin import _EXTRA_INFO
@@ -55,6 +57,14 @@ def test_the_code_of_a_page_prints_what_the_page_says(page, tmp_path, monkeypatc
         assert (tmp_path / "schedule.png").exists()
 
 
+def test_the_log_that_the_manual_explains_has_the_form_of_a_real_one(capsys):
+    pyo.SolverFactory("tvint_tr").solve(building.build(), tee=True, options={"rel_gap": 0.9})
+    real, (shown,) = capsys.readouterr().out, blocks_of("docs/options.md", "text")
+    found, schedules, methods, _ = shown.split("\n\n")
+    for part in found, schedules.splitlines()[0], methods.splitlines()[0]:
+        assert part in real
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```", "", text_of(page), flags=re.DOTALL)
@@ -77,8 +87,8 @@ def test_every_option_result_keyword_and_name_is_documented():
 
 
 def test_every_page_and_example_is_listed():
-    for page in set(ROOT.glob("docs/*.md")) - {ROOT / "docs/index.md"}:
-        assert f"| [{page.name}]" in re.sub(r"\[.*?\]\((.*?)\)", r"[\1]", text_of("docs/index.md"))
+    for page in ROOT.glob("docs/*.md"):
+        assert f": {page.name}\n" in text_of("mkdocs.yml")
         assert f"(docs/{page.name}) |" in text_of("README.md")
     for example in EXAMPLES:
         assert f"(../examples/{example.name})" in text_of("docs/gallery.md")
