@@ -25,6 +25,8 @@ from .structure.stores import Store, stores_of
 
 Observer = Callable[[Iteration | Progress], None]
 
+_USUAL_SIZE = 5000  # rows and columns; a larger model gets work in proportion
+
 
 class BaseRun(ABC):
     """The board, the meter and the history of a search, and a linear model's MILP.
@@ -37,6 +39,7 @@ class BaseRun(ABC):
     is_plain: bool  # the options ask for the published steps alone
     is_alone: bool  # no controls on other grids are held
     evaluations = subproblems = 0
+    size = 0  # rows and columns, if the model has equations
 
     def __init__(
         self,
@@ -100,6 +103,11 @@ class BaseRun(ABC):
         found = self.relaxation_solver.solve()
         self.charge(found.work)
         return found
+
+    @property
+    def bulk(self) -> float:
+        """The factor by which a large model's work exceeds that of a usual one."""
+        return max(1.0, self.size / _USUAL_SIZE)
 
     @property
     def best(self) -> Iterate:

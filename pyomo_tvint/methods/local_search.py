@@ -115,8 +115,8 @@ class FinalCheck(Polishing):
     name = "final check"
     _looks = 1
 
-    def good_gap(self) -> float:
-        return 0.0
+    def prospect(self) -> float:
+        return math.inf
 
     def defers(self) -> str | None:
         return None if self.run.is_linear else super().defers()

@@ -5,7 +5,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from .base_run import BaseRun
 from .run import Run
-from .settings import FAIR_GAP, GOOD_GAP
+from .settings import FAIR_GAP
 
 AnyRun = TypeVar("AnyRun", bound=BaseRun)
 
@@ -52,9 +52,12 @@ class BaseMethod(ABC, Generic[AnyRun]):
         """How many of its calls in a row may gain nothing, at an effort of 1."""
         return 1
 
-    def good_gap(self) -> float:
-        """The proved gap at which it rests, at an effort of 1."""
-        return GOOD_GAP
+    def prospect(self) -> float:
+        """The most that it might gain, as a share of J. It rests once that does not pay the work.
+
+        A method that has to run however small the gap is returns inf.
+        """
+        return self.run.board.gap
 
     def declines(self) -> str | None:
         """Why it cannot work on this model, or from the present board, at any effort."""

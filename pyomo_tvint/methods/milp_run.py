@@ -33,6 +33,7 @@ class MilpRun(BaseRun):
         random = np.random.default_rng(settings.seed)
         super().__init__(settings, clock, Meter(clock), random, observer)
         self._transcription, self._mixed, self._plant = transcription, mixed, plant
+        self.size = sum(mixed.program.matrix.shape)
 
     @property
     def transcription(self) -> Transcription:

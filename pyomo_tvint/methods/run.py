@@ -47,6 +47,8 @@ class Run(Evaluator, BaseRun):
         self.is_linear = self.has_equations and self.transcription.is_linear
         self.is_alone = not self.has_equations or self.equations.is_alone
         self.is_plain = not (settings.refine or settings.polish or self.has_decisions)
+        if self.has_equations:
+            self.size = len(self.transcription.lower) + len(self.transcription.row_lower)
         self.loss_to_the_grid: float | None = None
 
     @property

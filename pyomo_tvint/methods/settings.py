@@ -12,7 +12,7 @@ from ..runtime.status import Status
 from ..subproblem import Backend
 
 BUDGET = 1.5e10  # the work of a method whose share is 1, for each unit of effort
-GOOD_GAP = 5e-3  # a proved gap that is below the error of any plant's data
+WORK_PER_GAIN = 1e12  # a search may work about a second for each 0.1% of J that it might gain
 FAIR_GAP = 0.03  # about what the bound of a model with many stores loses; a wider gap is suspect
 
 

@@ -16,7 +16,7 @@ from ..methods.bellman.parts import Result
 from ..methods.method import NOT_LINEAR
 from ..methods.mixed_integer import MixedInteger
 from ..methods.settings import (
-    GOOD_GAP,
+    WORK_PER_GAIN,
     Iteration,
     MethodRecord,
     Outcome,
@@ -99,8 +99,8 @@ def by_recursion(
             relaxed = Highs(full_milp(instance).relaxed(), clock, transcription.steepness).solve()
             if relaxed.termination is TerminationStatus.OPTIMAL:
                 outcome.relaxed = relaxed.objective
-    wanted = GOOD_GAP / max(1, settings.effort) if settings.rel_gap is None else settings.rel_gap
-    wanted = max(wanted, OPTIMAL_GAP)
+    unpaid = result.work / (WORK_PER_GAIN * settings.effort)  # a gap that earns no further work
+    wanted = max(unpaid if settings.rel_gap is None else settings.rel_gap, OPTIMAL_GAP)
     is_final = (
         result.stop is not None or relative_gap(outcome.iterate.objective, result.bound) <= wanted
     )

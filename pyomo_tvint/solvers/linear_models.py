@@ -17,7 +17,7 @@ from ..methods.milp_run import MilpRun
 from ..methods.mixed_integer import MixedInteger
 from ..methods.neighbourhoods.branching import BranchAndBound
 from ..methods.search.scheduler import search_milp
-from ..methods.settings import GOOD_GAP, Iteration, MethodRecord, Settings, is_refuted, relative_gap
+from ..methods.settings import Iteration, MethodRecord, Settings, is_refuted, relative_gap
 from ..methods.structure.plant import Plant, plant_of
 from ..methods.structure.stages import Unsuited
 from ..reading.diagnosis import crossed_bounds
@@ -108,7 +108,7 @@ class _Solve:
         plant, series = self._series
         time = np.where(plant.program.is_integer, plant.cell_of / self._cells, np.nan)
         mixed = MixedInteger.without_controls(plant.program, series, time)
-        if mixed.is_small or not (mixed.is_large or self._wanted >= GOOD_GAP):
+        if mixed.is_small or not (mixed.is_large or self._wanted > USUAL_GAP):
             return False
         stop_interpreting()
         settings = replace(self._settings, rel_gap=self._wanted, max_iter=None, effort=1.0)

@@ -40,8 +40,8 @@ class OuterApproximation(Method):
     def share(self) -> float:
         return 0.1 if self.run.settings.rel_gap is None else 1.0
 
-    def good_gap(self) -> float:
-        return super().good_gap() if self.run.settings.rel_gap is None else 0.0
+    def prospect(self) -> float:
+        return super().prospect() if self.run.settings.rel_gap is None else np.inf
 
     def declines(self) -> str | None:
         run = self.run
@@ -65,8 +65,8 @@ class OuterApproximation(Method):
             self._relax()
             self.run.check()
         self._is_exhausted |= self._mixed.program.matrix.nnz > _MOST_ENTRIES
-        while self.run.settings.rel_gap is not None and not self._is_exhausted:
-            self._branch(gap)
+        while (wanted := self.run.settings.rel_gap) is not None and not self._is_exhausted:
+            self._branch(wanted)
             self.run.check()
 
     @cached_property

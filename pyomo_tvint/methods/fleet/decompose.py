@@ -13,7 +13,7 @@ from ...runtime.workers import Workers
 from ..board import is_notable
 from ..method import PLAIN, Declined, Method
 from ..run import Run
-from ..settings import FAIR_GAP, GOOD_GAP
+from ..settings import FAIR_GAP
 from ..structure.fleet import SHARED, Fleet
 from ..structure.stages import Infeasible, Unsuited
 from ..through_time.slacks import Slacks, slacks_of
@@ -54,15 +54,12 @@ class Decomposition(Method):
             return "the model is infeasible"
         return None if self.run.fleet else "the model is not many units that share a few rows"
 
-    def defers(self) -> str | None:
+    def prospect(self) -> float:
+        """Further dives cannot beat the master's mixture by much."""
         best = self.run.best
-        if (
-            self._dives is None
-            or best.violation
-            or self._dives.loss > GOOD_GAP * abs(best.objective)
-        ):
-            return None
-        return "the dives have reached the master's value"
+        if self._dives is None or best.violation or not best.objective:
+            return super().prospect()
+        return min(super().prospect(), self._dives.loss / abs(best.objective))
 
     def call(self, gap: float) -> bool:
         with self.run.meter.limited(np.inf):  # a dive is judged as a whole
@@ -103,8 +100,8 @@ class HeldDecomposition(Decomposition):
     They are held idle, and once that stops paying, at the relaxation's values.
     """
 
-    def good_gap(self) -> float:
-        return FAIR_GAP
+    def defers(self) -> str | None:
+        return "the gap is narrow" if self.run.board.gap <= FAIR_GAP else None
 
     @cached_property
     def _slacks(self) -> Slacks:

@@ -9,7 +9,6 @@ from ...continuous.transcription import TerminationStatus
 from ...problem.iterate import Iterate
 from ..board import Reference
 from ..method import ONCE, LinearMethod
-from ..settings import GOOD_GAP
 
 
 class LinearRelaxation(LinearMethod):
@@ -45,8 +44,8 @@ class BranchAndBound(LinearMethod):
     def share(self) -> float:
         return 3.0 if self.run.best.violation else 1.0
 
-    def good_gap(self) -> float:
-        return 0.0 if self.run.mixed_integer.is_small else super().good_gap()
+    def prospect(self) -> float:
+        return math.inf if self.run.mixed_integer.is_small else super().prospect()
 
     def declines(self) -> str | None:
         run, start = self.run, self._exhausted_from
@@ -61,7 +60,9 @@ class BranchAndBound(LinearMethod):
         return "the model is large" if self.run.mixed_integer.is_large else super().defers()
 
     def call(self, gap: float) -> None:
-        self._branch(Effort(gap, self.run.meter.left, self.run.meter.stall_limit))
+        run = self.run
+        gap = (run.settings.rel_gap or 0.0) if run.mixed_integer.is_small else gap
+        self._branch(Effort(gap, run.meter.left, run.meter.stall_limit))
 
     def _branch(self, effort: Effort) -> None:
         run, best, model = self.run, self.run.best, self.run.transcription
@@ -89,8 +90,8 @@ class Proof(BranchAndBound):
     def tries(self) -> float:
         return 1 if self.run.settings.rel_gap is None else math.inf
 
-    def good_gap(self) -> float:
-        return 0.0
+    def prospect(self) -> float:
+        return math.inf
 
     def declines(self) -> str | None:
         run = self.run
@@ -104,6 +105,6 @@ class Proof(BranchAndBound):
     def call(self, gap: float) -> None:
         wanted = self.run.settings.rel_gap
         if wanted is None:
-            super().call(GOOD_GAP)
+            super().call(gap)
         else:
             self._branch(Effort(wanted))

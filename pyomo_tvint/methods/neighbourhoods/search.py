@@ -18,7 +18,6 @@ from ..structure.stores import Store, part_of
 from ..structure.structure import Structure
 from .parts import Parts
 
-_SIZE_PER_SHARE = 5000  # rows and columns; a larger model gets work in proportion
 _JOINT_UNITS = 3  # in one recursion, whose states multiply with each
 
 
@@ -37,7 +36,7 @@ class Neighbourhoods(LinearMethod):
         return Parts(self.run)
 
     def share(self) -> float:
-        return max(2.0, sum(self.run.mixed_integer.program.matrix.shape) / _SIZE_PER_SHARE)
+        return 2 * self.run.bulk
 
     def tries(self) -> float:
         return 2

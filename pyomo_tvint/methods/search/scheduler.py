@@ -17,11 +17,11 @@ from ...errors import DivergenceError
 from ...runtime.compiled import Floats, Ints
 from ...runtime.status import Status, Stop
 from ..base_run import BaseRun
-from ..board import NOTABLE_SHARE, Board, is_notable
+from ..board import NOTABLE_GAIN, NOTABLE_SHARE, Board, is_notable
 from ..method import ONCE, BaseMethod, Declined
 from ..milp_run import MilpRun
 from ..run import Run
-from ..settings import BUDGET, GOOD_GAP, MethodRecord, Outcome
+from ..settings import BUDGET, WORK_PER_GAIN, MethodRecord, Outcome
 from .portfolio import Portfolio, milp_portfolio, portfolio
 from .verdicts import judge_unbounded
 
@@ -131,25 +131,31 @@ class _Scheduler:
 
     def _effort_needed(self, account: _Account) -> tuple[float, str | None]:
         """The effort above which the method gets its next call, and any reason why it waits."""
-        method, board = account.method, self._run.board
+        method = account.method
         if account.misses and method.tries() == ONCE:
             return math.inf, None
         if reason := account.obstacle or method.declines():
             return math.inf, reason
         misses = account.misses and account.misses / method.tries()
         needed = max(misses, account.spent / (method.share() * BUDGET))
-        if 0 < board.gap <= method.good_gap():
-            return max(needed, method.good_gap() / board.gap), "the gap is small enough"
+        if (overdrawn := self._run.meter.spent / self._earned(method)) > max(1, needed):
+            return overdrawn, "the gap is too small to pay for more work"
         if needed < 1 and (reason := method.defers()):
             return 1.0, reason
         return needed, None
+
+    def _earned(self, method: BaseMethod[Any]) -> float:
+        """The work of the whole search that the method's prospect pays for, at an effort of 1."""
+        return WORK_PER_GAIN * self._run.bulk * max(method.prospect(), NOTABLE_GAIN)
 
     def _call(self, account: _Account, level: int) -> None:
         run, record, method = self._run, account.record, account.method
         before, spent = run.board, run.meter.spent
         budget = level * method.share() * BUDGET
-        gap = max(run.settings.rel_gap or 0.0, min(method.good_gap(), GOOD_GAP) / level)
-        work = self._closest_work if before.bound == np.inf else budget - account.spent
+        work = min(budget - account.spent, level * self._earned(method))
+        work = self._closest_work if before.bound == np.inf else work
+        # The gap at which the search would rest, if this call doubled its work.
+        gap = max(run.settings.rel_gap or 0.0, 2 * spent / (level * WORK_PER_GAIN * run.bulk))
         run.announce(method.name)
         try:
             with record.timed(run.clock), run.meter.limited(work, _STALL_SHARE * budget):
