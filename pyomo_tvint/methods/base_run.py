@@ -25,7 +25,7 @@ from .structure.stores import Store, stores_of
 
 Observer = Callable[[Iteration | Progress], None]
 
-_USUAL_SIZE = 5000  # rows and columns; a larger model gets work in proportion
+_USUAL_SIZE = 10_000  # rows and columns; a larger model gets work in proportion
 
 
 class BaseRun(ABC):

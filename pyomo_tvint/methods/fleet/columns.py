@@ -17,8 +17,9 @@ from .pricing import BatchMapper, Pricing, Room
 
 _FIRST_WIDTH, _WIDENING = 128, 4  # of a unit's pricing; the first suits one state
 _ROUND_WORK = 6e8  # the most for pricing all units at a greater width
+_ROUNDS = 80  # a guard against a master that crawls
 _SMOOTHING = 0.6  # Wentges's: the weight of the best prices so far in those that are tried
-_ROUNDS, _GAP = 80, 1e-3  # the dives lose ten times that gap, and it takes about twenty rounds
+MASTER_GAP = 1e-3  # the dives lose ten times as much; it takes about twenty rounds
 _FARKAS_SCALE = 1e3  # times the prices of an overloaded master; the costs then hardly count
 _PART = 2000  # columns in one LP of the bound; the simplex method is superlinear
 
@@ -55,8 +56,8 @@ class Columns:
     def converge(self) -> bool:
         """Solve the master, with a wider pricing while that finds notably better schedules."""
         before = np.inf
-        while self._generate():
-            if before - self.master.value <= 2 * _GAP * self._size:
+        while self.generate(MASTER_GAP):
+            if before - self.master.value <= 2 * MASTER_GAP * self._size:
                 self._width //= _WIDENING
                 return True
             if self._work_of(self._units, _WIDENING * self._width) > _ROUND_WORK:
@@ -64,8 +65,11 @@ class Columns:
             before, self._width = self.master.value, _WIDENING * self._width
         return False
 
-    def _generate(self) -> bool:
-        """Add schedules until the master's value is near the best Lagrangian value seen."""
+    def generate(self, gap: float) -> bool:
+        """Add columns until the master's value is within `gap` of the best Lagrangian value.
+
+        Return False if some unit finds no schedule, or HiGHS fails.
+        """
         master, units = self.master, self._units
         prices = master.prices
         lagrangian, smoothing = -np.inf, _SMOOTHING
@@ -75,7 +79,7 @@ class Columns:
                 self.best_prices, lagrangian = prices, estimate
             if len(set(master.units)) < len(units) or not self.solve_master():
                 return False
-            if master.value - lagrangian <= _GAP * self._size or not (added or smoothing):
+            if master.value - lagrangian <= gap * self._size or not (added or smoothing):
                 break
             smoothing = _SMOOTHING if added else 0.0
             prices = smoothing * self.best_prices + (1 - smoothing) * master.prices

@@ -19,15 +19,13 @@ from ..structure.stages import Infeasible, Unsuited
 from ..through_time.slacks import Slacks, slacks_of
 from .beam_pricing import BeamPricing, courses_of
 from .columns import Columns
-from .diving import Diver
+from .diving import CAREFUL, HASTY, Diver
 from .exact_pricing import ExactPricing
 from .grid_pricing import GridPricing
 from .master import Column
 from .pricing import Pricing
 from .turns import Turns
 
-# Two divers, whatever the cores. They fix these shares of the fractional units in each step.
-_FIXED_SHARES = 0.15, 0.25
 _FREED_SHARE = 0.4  # of the units, for the next dive: enough to reach into every crowded cell
 _LEAST_WORK, _MOST_ROUNDS = 1e9, 4  # of one call; about one dive in three gains
 _PENALTY = 0.1  # times the model's, since the duals of shared rows gather no later cells
@@ -165,6 +163,8 @@ class _Dives:
             price = enter(Workers(pricing.job, run.clock, run.executor)).map
         penalties = _PENALTY * run.equations.transcription.prices
         root = Columns(run, fleet, linear, penalties, pricing, price, here)
+        if run.is_linear and (run.settings.rel_gap or 0.0) >= FAIR_GAP:
+            _dive_hastily(run, fleet, root)
         if not root.converge():
             raise Declined("some unit finds no schedule")
         run.charge(root.work)
@@ -173,10 +173,10 @@ class _Dives:
         self._run, self._root_value = run, root.master.value
         self._divers: list[Diver] | list[Turns]
         if isinstance(pricing, GridPricing) and SHARED not in fleet.unit_of_column:
-            seeds = run.random.integers(2**32, size=len(_FIXED_SHARES)).tolist()
+            seeds = run.random.integers(2**32, size=len(CAREFUL)).tolist()
             self._divers = [Turns(fleet, root, pricing, run.clock, seed) for seed in seeds]
         else:
-            self._divers = [Diver(run.equations, fleet, root, share) for share in _FIXED_SHARES]
+            self._divers = [Diver(run.equations, fleet, root, pace) for pace in CAREFUL]
         # An executor takes one list of tasks at a time.
         self._map = enter(mapping_on(run.settings.threads if run.executor is None else 1))
         self._is_freed = np.ones((len(self._divers), len(fleet.members)), bool)
@@ -219,6 +219,16 @@ class _Dives:
             diver.adopt(self._kept)
         self._is_freed = run.random.random(self._is_freed.shape) < _FREED_SHARE
         return is_best
+
+
+def _dive_hastily(run: Run, fleet: Fleet, root: Columns) -> None:
+    """A rough master and one coarse dive often prove a loose `rel_gap`, which ends the search."""
+    if root.generate((run.settings.rel_gap or 0.0) / 2):
+        _prove(run, root)
+        diver = Diver(run.equations, fleet, root, HASTY)
+        if run.board.bound < np.inf and diver.dive(np.ones(len(fleet.members), bool)):
+            run.charge(diver.work)
+            run.offer(run.measure(diver.schedule()), "decomposition")
 
 
 def _prove(run: Run, columns: Columns) -> None:

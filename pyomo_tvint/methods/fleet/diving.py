@@ -1,6 +1,7 @@
 """From the master's mixture to one schedule for each unit: fix some, price the rest, repeat."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,17 +13,25 @@ from .columns import Columns
 from .master import Column
 from .pricing import UNBOUNDED, Room
 
-_DIVE_ROUNDS = 3  # of pricing after each fixing; the first brings most of the gain
+
+class Pace(NamedTuple):
+    """A step of a dive fixes this `share` of the fractional units, and prices for some `rounds`."""
+
+    share: float
+    rounds: int
+
+
+CAREFUL, HASTY = (Pace(0.15, 3), Pace(0.25, 3)), Pace(0.5, 1)
 
 
 class Diver:
-    """It has a master of its own, and fixes a `share` of the fractional units in each step.
+    """It has a master of its own, in which it fixes the units step by step.
 
     `_fixed` has the schedule of each unit in that master, or -1 while it is undecided.
     """
 
-    def __init__(self, problem: EquationProblem, fleet: Fleet, root: Columns, share: float) -> None:
-        self._problem, self._fleet, self._share = problem, fleet, share
+    def __init__(self, problem: EquationProblem, fleet: Fleet, root: Columns, pace: Pace) -> None:
+        self._problem, self._fleet, self._pace = problem, fleet, pace
         self._columns = columns = root.fork()
         self._master, linear = columns.master, columns.linear
         self._fixed = np.full(len(fleet.members), -1)
@@ -60,7 +69,7 @@ class Diver:
             order = order[self._fixed[units[order]] < 0]
             leaders = order[np.sort(np.unique(units[order], return_index=True)[1])]
             pure = np.count_nonzero(shares[leaders] > 1 - 1e-6)
-            for leader in leaders[: pure + int(np.ceil(self._share * (len(leaders) - pure)))]:
+            for leader in leaders[: pure + int(np.ceil(self._pace.share * (len(leaders) - pure)))]:
                 if leader == leaders[0] or self._fits([leader])[0]:
                     self._fixed[units[leader]] = leader
         return self._restrict()
@@ -101,7 +110,7 @@ class Diver:
         return self._columns.solve_master()
 
     def _generate(self) -> bool:
-        for _ in range(_DIVE_ROUNDS):
+        for _ in range(self._pace.rounds):
             if not self._price(np.flatnonzero(self._fixed < 0)):
                 break
             if not self._columns.solve_master():
