@@ -95,6 +95,9 @@ class ValueFunction(Model):
         self._known.clear()
         self._responses.clear()
 
+    def release(self) -> None:
+        self._solver = None
+
     def adopt(self, primal: Floats) -> None:
         """Optimize from a point that a search has found, and keep the point if it is better.
 

@@ -128,6 +128,8 @@ class Run(Evaluator, BaseRun):
                 raise
             self.post(detail=stop.detail)
             return
+        if self.is_linear and self.equations.binaries > LARGE_MILP:
+            self.problem.model.release()  # the LP relaxation comes next, and is as large
         self.post(best=start)
         if start.objective < np.inf:
             self.accept(start, "start")

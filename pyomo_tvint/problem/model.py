@@ -63,6 +63,10 @@ class Model(Protocol):
         """Forget every earlier run, and let `clock` end a long evaluation."""
         return None
 
+    def release(self) -> None:
+        """Free the memory that only makes the next evaluation faster."""
+        return None
+
     def start_from(self, primal: Floats) -> None:
         """Take the decisions of the next evaluation from a point of the transcription."""
         return None

@@ -1,7 +1,6 @@
 """The method for fleets: column generation, and dives that fix one unit after another."""
 
-from collections.abc import Iterator
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -89,43 +88,7 @@ class Decomposition(Method):
             return on_grid, on_grid.linear, on_grid.fleet
         if slacks.leaves_decisions:
             raise Declined("neither the recursion nor a beam can make the units' decisions")
-        return _beam_pricing(run, slacks, problem.transcription.guess)
-
-
-class HeldDecomposition(Decomposition):
-    """For a linear fleet whose pricing must hold some decisions, such as a battery's.
-
-    They are held idle, and once that stops paying, at the relaxation's values.
-    """
-
-    def defers(self) -> str | None:
-        return "the gap is narrow" if self.run.board.gap <= FAIR_GAP else None
-
-    @cached_property
-    def _slacks(self) -> Slacks:
-        assert self.run.fleet is not None
-        return slacks_of(self.run.equations, self.run.fleet.unit_of_column != SHARED)
-
-    @cached_property
-    def _references(self) -> Iterator[Floats]:
-        transcription, free = self.run.equations.transcription, self.run.equations.causal.free
-        idle = transcription.guess
-        idle[free] = np.clip(0.0, transcription.lower[free], transcription.upper[free])
-        relaxed = self.run.linear_relaxation.primal
-        return iter([idle] if relaxed is None else [idle, relaxed[: len(idle)].copy()])
-
-    def declines(self) -> str | None:
-        if reason := super().declines():
-            return reason
-        return None if self.run.is_linear and self._slacks.leaves_decisions else "nothing is held"
-
-    def call(self, gap: float) -> bool:
-        is_stale = self._dives is None or not self._dives.has_paid
-        if is_stale and (reference := next(self._references, None)) is not None:
-            self._dives = _Dives(self.run, _beam_pricing(self.run, self._slacks, reference))
-        assert self._dives is not None
-        self._dives.go_on()
-        return False
+        return _beam_pricing(run, slacks)
 
 
 def _relaxed(run: Run) -> Floats | None:
@@ -138,9 +101,10 @@ def _relaxed(run: Run) -> Floats | None:
     return highs.solve().primal
 
 
-def _beam_pricing(run: Run, slacks: Slacks, reference: Floats) -> _Priced:
+def _beam_pricing(run: Run, slacks: Slacks) -> _Priced:
     problem, fleet, transcription = run.equations, run.fleet, run.equations.transcription
     assert fleet is not None
+    reference = transcription.guess
     reference[slacks.columns] = transcription.lower[slacks.columns]
     linear = LinearProgram.of(transcription, None if transcription.is_linear else reference)
     courses = courses_of(problem, fleet, slacks, reference)
@@ -180,7 +144,7 @@ class _Dives:
         # An executor takes one list of tasks at a time.
         self._map = enter(mapping_on(run.settings.threads if run.executor is None else 1))
         self._is_freed = np.ones((len(self._divers), len(fleet.members)), bool)
-        self._kept, self._value, self.has_paid = list[Column](), np.inf, False
+        self._kept, self._value = list[Column](), np.inf
 
     @property
     def loss(self) -> float:
@@ -192,8 +156,8 @@ class _Dives:
         run, before, began, is_best = self._run, self._run.best, self._run.meter.spent, False
         for _ in range(_MOST_ROUNDS):
             is_best |= self._dive()
-            self.has_paid = is_notable(run.best, before)
-            if self.has_paid or run.meter.spent - began > _LEAST_WORK or run.board.bound == np.inf:
+            has_paid = is_notable(run.best, before)
+            if has_paid or run.meter.spent - began > _LEAST_WORK or run.board.bound == np.inf:
                 break
         if is_best and isinstance(self._divers[0], Turns):
             run.post(is_best_on_grid=True)

@@ -48,34 +48,37 @@ class Diving(LinearMethod):
 
     def call(self, gap: float) -> None:
         run, point, few = self.run, self.run.linear_relaxation.primal, _FEW_FRACTIONAL
+        bounds = np.array([run.mixed_integer.program.lower, run.mixed_integer.program.upper])
         while point is not None and run.meter.left > 0:
             fractional = self._fractional(point)
             if len(fractional) <= few * len(self._integers):
+                del run.relaxation_solver  # branch and bound needs its memory
                 if (found := self._branched(point, fractional, gap)) is not None:
-                    del run.relaxation_solver  # its bounds are spoiled, and its memory is needed
                     return run.offer_point(found, "diving")
                 few = 0.0
-            point = self._rounded_up(point, fractional)
+            point = self._rounded_up(point, fractional, bounds)
 
-    def _rounded_up(self, point: Floats, fractional: Ints) -> Floats | None:
+    def _rounded_up(self, point: Floats, fractional: Ints, bounds: Floats) -> Floats | None:
         """The LP's optimum with the largest fractions rounded up; with fewer if that is infeasible.
 
-        Each level has a binary, so this also rounds a control down.
+        Each level has a binary, so this also rounds a control down. The `bounds` keep the rounding.
         """
-        run, program, highs = self.run, self.run.mixed_integer.program, self.run.relaxation_solver
         order = fractional[np.argsort(-(point[fractional] % 1), kind="stable")]
         count = math.ceil(_FIXED_SHARE * len(order))
         while count:
-            columns, count = order[:count], count // 4
-            highs.set_bounds(columns, np.ceil(point[columns]), program.upper[columns])
-            found = highs.solve()
-            run.charge(found.work)
-            if found.primal is not None:
-                return found.primal
-            highs.set_bounds(columns, program.lower[columns], program.upper[columns])
-        highs.set_bounds(order[:1], program.lower[order[:1]], np.floor(point[order[:1]]))
+            columns, count, lower = order[:count], count // 4, bounds[0].copy()
+            lower[columns] = np.ceil(point[columns])
+            if (found := self._optimum(lower, bounds[1])) is not None:
+                bounds[0] = lower
+                return found
+        bounds[1, order[0]] = np.floor(point[order[0]])
+        return self._optimum(*bounds)
+
+    def _optimum(self, lower: Floats, upper: Floats) -> Floats | None:
+        highs, integers = self.run.relaxation_solver, self._integers
+        highs.set_bounds(integers, lower[integers], upper[integers])
         found = highs.solve()
-        run.charge(found.work)
+        self.run.charge(found.work)
         return found.primal
 
     def _branched(self, point: Floats, fractional: Ints, gap: float) -> Floats | None:

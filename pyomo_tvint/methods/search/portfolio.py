@@ -7,7 +7,7 @@ from ..base_run import BaseRun
 from ..convex.outer_approximation import OuterApproximation
 from ..cost_tables import CostTables
 from ..fleet.by_stores import StoreDecomposition
-from ..fleet.decompose import Decomposition, HeldDecomposition
+from ..fleet.decompose import Decomposition
 from ..local_search import Annealing, Descent, FinalCheck, Polishing, Restarts
 from ..method import BaseMethod
 from ..mixed_integer import SMALL_MILP
@@ -46,7 +46,6 @@ def portfolio(run: Run) -> Portfolio:
         Restarts(run),
         BranchAndBound(run),
         Neighbourhoods(run),
-        HeldDecomposition(run),
         Proof(run),
         FinalCheck(run),
     ]
