@@ -37,11 +37,41 @@ class LpOptimizer:
         self._program = hard.elastic(model.prices)
         self._elastic = np.arange(len(hard.cost), len(self._program.cost))
         self._integers = np.flatnonzero(hard.is_integer)
-        self._highs = Highs(self._program.relaxed(), clock, model.steepness)
+        self._highs: Highs | None = None
+        self._is_released = False
+
+    def release(self) -> None:
+        """Free the elastic LP. It is built again only if the LP without slacks has no optimum."""
+        self._highs, self._stiffness, self._is_released = None, 1.0, True
 
     def solve(self, guess: Floats, stiffness: float, near: Optimum | None) -> Optimum:
         """Without `near`, the integer decisions of `guess` are tried too."""
-        program, highs, integers = self._program, self._highs, self._integers
+        found = self._without_slacks(guess) if self._is_released and near is None else None
+        if found is None or found.termination is not TerminationStatus.OPTIMAL:
+            found = self._with_slacks(guess, stiffness, near)
+        if found.dual is None:
+            return found
+        extra_rows = np.s_[len(self._model.row_lower) : len(self._program.row_lower)]
+        return found._replace(dual=np.delete(found.dual, extra_rows))
+
+    def _without_slacks(self, guess: Floats) -> Optimum:
+        """With the controls and the integers of `guess`, presolve leaves a much smaller LP."""
+        hard, is_held = self._hard, self._hard.is_integer.copy()
+        is_held[: self._model.controls] = True
+        if len(guess) < len(is_held):  # the binaries of special ordered sets are not known
+            return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, 0.0)
+        lower, upper = np.where(is_held, guess.round(), (hard.lower, hard.upper))
+        highs = Highs(
+            hard._replace(lower=lower, upper=upper).relaxed(), self._clock, self._model.steepness
+        )
+        highs.prefer_presolve()
+        return highs.solve()
+
+    def _with_slacks(self, guess: Floats, stiffness: float, near: Optimum | None) -> Optimum:
+        program, integers, self._is_released = self._program, self._integers, False
+        self._highs = highs = self._highs or Highs(
+            program.relaxed(), self._clock, self._model.steepness
+        )
         controls = np.arange(self._model.controls)
         highs.set_bounds(controls, guess[controls], guess[controls])
         if stiffness != self._stiffness:
@@ -56,10 +86,7 @@ class LpOptimizer:
             fixed = highs.solve()
             highs.set_bounds(integers, program.lower[integers], program.upper[integers])
             found = fixed._replace(work=found.work + mixed.work + fixed.work)
-        if found.dual is None:
-            return found
-        extra_rows = np.s_[len(self._model.row_lower) : len(program.row_lower)]
-        return found._replace(dual=np.delete(found.dual, extra_rows))
+        return found
 
     def _with_integers(self, relaxed: Floats, guess: Floats | None) -> Optimum:
         """Branch on the fractional columns alone, as RENS does, and on all if that fails."""

@@ -96,7 +96,8 @@ class ValueFunction(Model):
         self._responses.clear()
 
     def release(self) -> None:
-        self._solver = None
+        if isinstance(self._solver, LpOptimizer):
+            self._solver.release()
 
     def adopt(self, primal: Floats) -> None:
         """Optimize from a point that a search has found, and keep the point if it is better.

@@ -9,6 +9,7 @@ from support import global_optimum, tracking, worst_violation
 
 from benchmarks.plants import solver_with
 from pyomo_tvint import TVControl
+from pyomo_tvint.methods.fleet import decompose
 from pyomo_tvint.runtime import threads
 
 
@@ -20,6 +21,26 @@ def test_the_decomposition_alone_schedules_modulating_units(seed, lag, battery):
     assert worst_violation(m) <= 1e-7
     assert results.problem.lower_bound <= optimum + 1e-6
     assert optimum - 1e-6 <= pyo.value(m.cost) <= 1.03 * optimum
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_bundles_of_units_keep_the_bound_and_the_shared_limit(seed, monkeypatch):
+    monkeypatch.setattr(decompose, "MOST_BUNDLES", 4)  # so that HiGHS can solve a "large" fleet
+    m = modulating_fleet(seed, lag=0, units=9, cells=6)
+    optimum, results = global_optimum(m), solver_with(["decomposition"]).solve(m)
+    assert worst_violation(m) <= 1e-7
+    assert 0.97 * optimum <= results.problem.lower_bound <= optimum + 1e-6
+    assert optimum - 1e-6 <= pyo.value(m.cost) <= 1.02 * optimum
+
+
+def test_a_loose_gap_ends_the_decomposition_after_its_first_hasty_dive():
+    solver = solver_with(["decomposition"])
+    usual, loose = (
+        solver.solve(modulating_fleet(0, lag=0, units=12), rel_gap=gap).extra_info
+        for gap in (None, 0.2)
+    )
+    assert usual.gap < loose.gap <= 0.2
+    assert loose.evaluations == 2  # the start, and one dive
 
 
 def jobs(lengths, cells):

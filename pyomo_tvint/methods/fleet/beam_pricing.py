@@ -169,7 +169,7 @@ class BeamPricing:
         """A penalty on each mode in each cell that would overload a row all by itself."""
         table, (cell, side, added) = np.zeros_like(self.job.courses[unit].table), self._added[unit]
         if room is not None:
-            excess = (added - room.left[side, None]).clip(0)
+            excess = (added - room.left[unit, side, None]).clip(0)
             np.add.at(table, cell, excess * self._penalties[side, None])
         return table
 

@@ -17,6 +17,7 @@ from ..structure.fleet import SHARED, Fleet
 from ..structure.stages import Infeasible, Unsuited
 from ..through_time.slacks import Slacks, slacks_of
 from .beam_pricing import BeamPricing, courses_of
+from .bundles import MOST_BUNDLES, Bundles
 from .columns import Columns
 from .diving import CAREFUL, HASTY, Diver
 from .exact_pricing import ExactPricing
@@ -121,6 +122,10 @@ class _Dives:
 
     def __init__(self, run: Run, priced: _Priced) -> None:
         (pricing, linear, fleet), enter = priced, run.resources.enter_context
+        takes_turns = isinstance(pricing, GridPricing) and SHARED not in fleet.unit_of_column
+        if len(fleet.members) > MOST_BUNDLES and not takes_turns:
+            pricing = bundles = Bundles(pricing, linear, fleet, MOST_BUNDLES)
+            fleet = bundles.fleet
         here = enter(mapping_on(run.settings.threads))
         price: Mapper = partial(here, partial(pricing.job, clock=run.clock))
         if run.executor is not None:
@@ -136,7 +141,8 @@ class _Dives:
             _prove(run, root)
         self._run, self._root_value = run, root.master.value
         self._divers: list[Diver] | list[Turns]
-        if isinstance(pricing, GridPricing) and SHARED not in fleet.unit_of_column:
+        if takes_turns:
+            assert isinstance(pricing, GridPricing)
             seeds = run.random.integers(2**32, size=len(CAREFUL)).tolist()
             self._divers = [Turns(fleet, root, pricing, run.clock, seed) for seed in seeds]
         else:

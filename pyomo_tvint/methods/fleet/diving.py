@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ...runtime.compiled import Bools, Floats, Ints
 from ..equation_problem import EquationProblem
 from ..structure.fleet import Fleet
 from .columns import Columns
 from .master import Column
-from .pricing import UNBOUNDED, Room
+from .pricing import UNBOUNDED, Room, least_loads
 
 
 class Pace(NamedTuple):
@@ -33,16 +32,9 @@ class Diver:
     def __init__(self, problem: EquationProblem, fleet: Fleet, root: Columns, pace: Pace) -> None:
         self._problem, self._fleet, self._pace = problem, fleet, pace
         self._columns = columns = root.fork()
-        self._master, linear = columns.master, columns.linear
+        self._master = columns.master
         self._fixed = np.full(len(fleet.members), -1)
-        shared = linear.matrix[self._master.rows]
-        entries = sparse.vstack([shared, -shared], "coo")
-        ends = np.where(entries.data > 0, linear.lower[entries.col], linear.upper[entries.col])
-        positions = fleet.unit_of_column[entries.col], entries.row
-        # The least that each unit, and last the shared columns, can put on each side of a row.
-        self._least = np.zeros((len(fleet.members) + 1, entries.shape[0]))
-        np.add.at(self._least, positions, entries.data * ends)
-        self._least = self._least.clip(UNBOUNDED)
+        self._least = least_loads(columns.linear, fleet)
 
     @property
     def value(self) -> float:
@@ -119,7 +111,8 @@ class Diver:
 
     def _price(self, units: Ints) -> int:
         """How many new schedules `units` propose for the room that is left."""
-        room = Room(self._room(), self._least) if np.any(self._fixed >= 0) else None
+        left = np.broadcast_to(self._room(), self._least.shape)
+        room = Room(left, self._least) if np.any(self._fixed >= 0) else None
         return self._columns.price(self._master.prices, units.tolist(), room)[1]
 
     def schedule(self) -> Ints:

@@ -170,7 +170,7 @@ class ExactPricing:
             if room is None:
                 return None
             sides = self.job.units[unit].sides
-            left, least = room.left[sides], room.least[unit, sides]
+            left, least = room.left[unit, sides], room.least[unit, sides]
             return np.where((least > UNBOUNDED) & (left < -UNBOUNDED / 2), left + least, np.inf)
 
         tasks = [(unit, prices, most(unit), width // _LABELS_PER_PIECE) for unit in units]

@@ -241,7 +241,7 @@ class GridPricing:
         for unit in units:
             limits = np.full((2, count + 1), np.inf)
             if room is not None:
-                limits[:, :-1] = (room.left + room.least[unit]).reshape(2, count)
+                limits[:, :-1] = (room.left[unit] + room.least[unit]).reshape(2, count)
             rows = self.job.units[unit].rows.T
             own = np.append(prices, 0.0)[rows], limits[:, rows] * [[[1]], [[-1]]]
             tasks.append((unit, *own, self._side(width)))

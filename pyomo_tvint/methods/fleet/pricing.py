@@ -3,8 +3,13 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+from scipy import sparse
+
+from ...continuous.linear_program import LinearProgram
 from ...runtime.compiled import Floats
 from ...runtime.threads import Mapper
+from ..structure.fleet import SHARED, Fleet
 from .master import Column
 
 UNBOUNDED = -1e30  # stands for -inf in a `Room`, where that would give NaN in differences
@@ -14,7 +19,7 @@ BatchMapper = Callable[[list[list[Any]]], Iterable[list[Any]]]
 
 
 class Room(NamedTuple):
-    """Of the upper and then the lower side of each shared row, while a dive fixes units.
+    """For each unit, and the upper and then the lower side of each shared row, during a dive.
 
     `left` is what remains once every undecided unit has put its `least` on the side. A unit that
     takes more than that pays the row's penalty, which steers it and is no part of its cost.
@@ -22,6 +27,16 @@ class Room(NamedTuple):
 
     left: Floats
     least: Floats
+
+
+def least_loads(linear: LinearProgram, fleet: Fleet) -> Floats:
+    """The least that each unit, and last the shared columns, can put on each side of a row."""
+    shared = linear.matrix[fleet.unit_of_row == SHARED]
+    entries = sparse.vstack([shared, -shared], "coo")
+    ends = np.where(entries.data > 0, linear.lower[entries.col], linear.upper[entries.col])
+    least = np.zeros((len(fleet.members) + 1, entries.shape[0]))
+    np.add.at(least, (fleet.unit_of_column[entries.col], entries.row), entries.data * ends)
+    return least.clip(UNBOUNDED)
 
 
 class Pricing(Protocol):
