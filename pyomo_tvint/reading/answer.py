@@ -139,6 +139,8 @@ def violations_of(
                 found.append(Violation(constraint.name, time, amount, bool(is_steered[row])))
     bounds, column = reduced.bound_inequalities()
     excesses, steered = bounds.excess(slots), reduced.of_variables(reduction.is_steered)[column]
+    if every_row:  # a control may reach a decision through inequalities, and so all that it moves
+        steered = steered | reduced.of_variables(reduction.is_adrift)[column]
     for index in np.flatnonzero(excesses > 0):
         variable = reduced.data.variables[column[index]]
         name = f"the {'upper' if bounds.sign[index] > 0 else 'lower'} bound of {variable.name}"

@@ -294,3 +294,11 @@ def test_a_nonlinear_model_gets_its_violations_and_no_conflict():
     info = solve(m).extra_info
     assert [(v.name, v.amount) for v in info.violations] == [("target", pytest.approx(7.2))]
     assert "rules" not in info.message and "proved" not in info.message
+
+
+def test_a_control_affects_the_level_that_its_load_fills():
+    m = car()
+    m.target.deactivate(), m.energy[8].setlb(47)
+    info = solve(m).extra_info
+    assert [v.depends_on_controls for v in info.violations] == [True]
+    assert "No control affects" not in info.message

@@ -88,12 +88,13 @@ class _Filter:
         else:
             return False
         feasible = self._end - 1 if is_last else max(0, first) - 1
-        while self._end - feasible > 1:
-            middle = (feasible + self._end) // 2
+        middle = self._end - 1  # a quota or a final level needs the last cell
+        while middle > feasible:
             if self._conflicts_in(first, middle, middle, is_relaxed):
                 self._end = middle
             else:
                 feasible = middle
+            middle = (feasible + self._end) // 2
         self._span = first, cell + reach
         return True
 

@@ -13,6 +13,7 @@ from .subsystem import MISSED
 def dive(program: LinearProgram, effort: Effort, clock: Clock) -> Optimum:
     """Round up the largest tenth of the fractions and solve again, while that keeps the gap."""
     lp = Highs(program.relaxed(), clock)
+    lp.prefer_presolve()
     found = root = lp.solve()
     if root.termination is TerminationStatus.INFEASIBLE:
         return root
