@@ -302,3 +302,13 @@ def test_a_control_affects_the_level_that_its_load_fills():
     info = solve(m).extra_info
     assert [v.depends_on_controls for v in info.violations] == [True]
     assert "No control affects" not in info.message
+
+
+def test_a_row_that_large_integers_meet_is_not_called_unattainable():
+    random = np.random.default_rng(0)
+    for _ in range(50):
+        entries = random.integers(1, 3000, 2) / 1000
+        limit, matrix = np.array([entries @ random.integers(0, 1e9, 2)]), sparse.csr_matrix(entries)
+        bounds = np.zeros(2), np.full(2, np.inf)
+        program = LinearProgram(entries, 0.0, *bounds, np.ones(2, bool), matrix, limit, limit)
+        assert not has_unattainable_row(program)

@@ -4,8 +4,8 @@ import numpy as np
 
 from ...continuous.linear_program import LinearProgram
 from ...runtime.compiled import Floats
+from ...runtime.tolerances import FEASIBILITY, ROUNDING
 
-_ROUNDING = 1e-12  # of a coefficient
 _LEEWAY = 1e-6  # of each term; to HiGHS an integer may be off by so much
 
 
@@ -23,14 +23,16 @@ def attainable_limits(program: LinearProgram) -> tuple[Floats, Floats]:
     while True:  # Euclid's algorithm, until the step divides all entries or is too fine to matter
         steps = step.repeat(lengths)
         rest = np.abs(entries - steps * np.rint(entries / steps))
-        least = np.minimum.reduceat(np.where(rest > _ROUNDING * entries, rest, np.inf), starts)
+        least = np.minimum.reduceat(np.where(rest > ROUNDING * entries, rest, np.inf), starts)
         if not np.any(is_open := (least < np.inf) & (step > leeway)):
             break
         step = np.where(is_open, least, step)
     is_coarse = step > 2 * leeway
     rows, step, leeway = rows[is_coarse], step[is_coarse], leeway[is_coarse]
-    lower[rows] = step * np.ceil((lower[rows] - leeway) / step)
-    upper[rows] = step * np.floor((upper[rows] + leeway) / step)
+    # The step has rounding errors of its own, which a large limit multiplies.
+    below, above = (leeway + FEASIBILITY * np.abs(limit[rows]) for limit in (lower, upper))
+    lower[rows] = np.maximum(lower[rows] - leeway, step * np.ceil((lower[rows] - below) / step))
+    upper[rows] = np.minimum(upper[rows] + leeway, step * np.floor((upper[rows] + above) / step))
     return lower, upper
 
 
