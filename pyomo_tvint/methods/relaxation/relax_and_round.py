@@ -10,7 +10,7 @@ from ...continuous.transcription import Optimum, TerminationStatus
 from ...errors import MemoryLimitError
 from ...runtime.compiled import Floats, Ints
 from ...subproblem import Limits
-from ..board import Reference
+from ..board import NOTABLE_GAIN, Reference
 from ..equation_problem import EquationProblem
 from ..method import NO_EQUATIONS, STEPS_SUFFICE, Method
 from ..run import Run
@@ -19,8 +19,6 @@ from .rounding import Rounding
 
 _LARGE_NLP = 15_000  # rows and columns; beyond that IPOPT takes longer than the multiplier method
 _FRUITLESS = 16  # starts in a row; all miss a basin of a quarter of the space once in 100 times
-_SAME_OPTIMUM = 1e-3  # relative; IPOPT's answers in one basin agree far better
-_ROUNDED_OPTIMA = 2  # rounding can spoil the best one, but seldom two
 _MARGIN_GROWTH = 1.35  # about a quarter fewer switches each time
 _WORSE_MARGINS = 4  # in a row: the merit is ragged in the margin, but has one valley
 _ROUNDING_MEMORY = 1e8  # bytes, and as many nanoseconds
@@ -78,25 +76,25 @@ class RelaxAndRound(Method):
         return "the relaxation is too large" if avoids_relaxation(run) else None
 
     def call(self, gap: float) -> None:
-        run, problem, work = self.run, self.run.equations, self.run.meter.stall_limit
-        optima = self._linear() if run.is_linear else self._nonlinear()
-        for optimum in optima[::-1]:
-            assert optimum.primal is not None
-            primal = optimum.primal[: len(problem.transcription.lower)]
-            run.post(reference=Reference(primal, optimum.dual))
-            problem.model.start_from(primal)
-            with run.meter.limited(work):
-                _try_roundings(run, optimum.primal, [] if run.is_linear else self._nlp.choices)
+        run, problem = self.run, self.run.equations
+        optimum = self._linear() if run.is_linear else self._nonlinear()
+        if optimum is None or optimum.primal is None or not np.isfinite(optimum.primal).all():
+            return
+        primal = optimum.primal[: len(problem.transcription.lower)]
+        run.post(reference=Reference(primal, optimum.dual))
+        problem.model.start_from(primal)
+        with run.meter.limited(run.meter.stall_limit):
+            _try_roundings(run, optimum.primal, [] if run.is_linear else self._nlp.choices)
 
-    def _linear(self) -> list[Optimum]:
+    def _linear(self) -> Optimum | None:
         run, found, self._is_exhausted = self.run, self.run.linear_relaxation, True
         if found.termination is TerminationStatus.INFEASIBLE:
             run.prove(np.inf)
         if found.termination is not TerminationStatus.OPTIMAL or found.dual is None:
-            return []
+            return None
         run.post(relaxed=found.objective + run.equations.constant)
         run.prove(found.bound)
-        return [run.mixed_integer.of_model(found, run.equations.transcription)]
+        return run.mixed_integer.of_model(found, run.equations.transcription)
 
     @cached_property
     def _nlp(self) -> NonlinearRelaxation:
@@ -106,8 +104,8 @@ class RelaxAndRound(Method):
     def _solutions(self) -> Iterator[Optimum]:
         return self._nlp.optima(self.run.clock, self.run.random)
 
-    def _nonlinear(self) -> list[Optimum]:
-        """Solve the relaxation from further starts. Return the best optima if one of them is new.
+    def _nonlinear(self) -> Optimum | None:
+        """Solve the relaxation from further starts. Return the best optimum if it is new.
 
         If IPOPT finds no optimum at all, return the point at which it first gave up.
         """
@@ -128,14 +126,13 @@ class RelaxAndRound(Method):
                 break
         self._optima = optima
         if not optima:
-            return [f for f in failures[:1] if f.primal is not None and np.isfinite(f.primal).all()]
+            return failures[0]
         run.post(relaxed=optima[0].objective + run.equations.constant)
-        best = optima[:_ROUNDED_OPTIMA]
-        return best if any(all(one is not other for other in known) for one in best) else []
+        return None if known and optima[0] is known[0] else optima[0]
 
 
 def _is_same(found: Optimum, other: Optimum) -> bool:
-    return abs(other.objective - found.objective) <= _SAME_OPTIMUM * abs(other.objective)
+    return abs(other.objective - found.objective) <= NOTABLE_GAIN * abs(other.objective)
 
 
 def _try_roundings(run: Run, primal: Floats, choices: Sequence[Choice]) -> None:
