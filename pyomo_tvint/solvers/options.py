@@ -44,10 +44,11 @@ def _auto_or_bool(value: Any) -> bool | str:
 
 
 def _integer_from(least: int) -> Callable[[Any], int]:
-    return partial(_integer, least)
+    return partial(_whole_number, least)
 
 
-def _integer(least: int, value: Any) -> int:
+def _whole_number(least: int, value: Any) -> int:
+    """Pickled results refer to this function by its name."""
     number = value if type(value) is int else _number(value)
     if not least <= number < math.inf or number != int(number):
         raise ValueError(f"Expected a whole number of at least {least}, but received {value}")
