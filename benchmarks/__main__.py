@@ -49,7 +49,7 @@ def main(argv=None):
     )
     parser.add_argument("--seconds", type=float, default=60, help="for each solve of 'nonlinear'")
     parser.add_argument("--seeds", type=int, default=3, help="how many, in 'plants'")
-    parser.add_argument("--units", type=int, nargs="+", default=[30, 300], help="in 'fleets'")
+    parser.add_argument("--units", type=int, nargs="+", default=[30, 300, 3000], help="in 'fleets'")
     parser.add_argument("--earlier", help="a checkout of an earlier version, for 'first_solve'")
     parser.add_argument("--plot", help="a file for the picture of the part 'speed'")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it all runs")

@@ -2,14 +2,12 @@
 
 from functools import partial
 
-from . import models, peer_solvers
+from . import peer_solvers
 from .measuring import rounded, table, timed
 from .nonlinear_peers import race
-from .plants import TOLERANCE, best_known, build, chosen, default_solve, shown, shown_gap, solve
-from .processes import measured
+from .plants import TOLERANCE, best_known, build, chosen, default_solve, shown
 
 _NEAR, _PEER_SECONDS = 0.005, 60
-_OVERRUN = 30  # s; HiGHS does not look at the clock in every step
 _LINEAR = (
     "chp",
     "commitment",
@@ -42,27 +40,6 @@ def _race_row(name, limit, quick):
     )
 
 
-def _our_plant(hours):
-    solve(models.load("chp").build(min(hours, 48)))
-    model = models.load("chp").build(hours)
-    return lambda: solve(model)
-
-
-def _their_plant(hours, limit):
-    return peer_solvers.highs(models.load("chp").build(hours), limit)
-
-
-def _horizon_rows(sizes, quick):
-    for hours in sizes:
-        ours = measured(_our_plant, hours, fresh=not quick)
-        run, limit = ours.result, 2 * ours.result.seconds
-        memory = f"{ours.peak:.0f}", f"{ours.growth:.0f}"
-        yield hours, "tvint_tr", shown(run.value), shown_gap(run.gap), rounded(run.seconds), *memory
-        theirs = measured(_their_plant, hours, limit, timeout=limit + _OVERRUN, fresh=not quick)
-        memory = f"{theirs.peak:.0f}", f"{theirs.growth:.0f}"
-        yield hours, "HiGHS", shown(theirs.result), "", rounded(theirs.seconds), *memory
-
-
 def _nonlinear_rows(names, limit, quick):
     for name in names:
         run = default_solve(name, quick)
@@ -76,15 +53,9 @@ def peers(arguments):
     limit = 0.5 if quick else _PEER_SECONDS
     if names := chosen(arguments, _LINEAR, "chp"):
         table(
-            f"Linear models: seconds to come within {_NEAR:.1%} of the best known",
+            f"Linear models: seconds to come within {_NEAR:.1%} of the reference value",
             ["model", "HiGHS", "tvint_tr", "tvint_tr in all"],
             (_race_row(name, limit, quick) for name in names),
-        )
-    if "chp" in names:
-        table(
-            "chp on longer horizons; HiGHS is given twice our time",
-            ["hours", "solver", "J", "proved gap", "time (s)", "peak MB", "of which the solve"],
-            _horizon_rows([12] if quick else [876, 8760], quick),
         )
     if names := chosen(arguments, _NONLINEAR, "tank_valve"):
         table(

@@ -155,7 +155,10 @@ def _value_with_seed(name, quick, seed):
 
 
 def _rows(names, seeds, quick):
-    """The time is that of the first seed, which has the machine to itself."""
+    """The time is that of the first seed, which has the machine to itself.
+
+    A dagger marks a reference value that this solver has found and nothing has confirmed.
+    """
     runs = [default_solve(name, quick) for name in names]
     with side_by_side() as pool:
         mapping, others = map if quick else pool.map, range(1, seeds)
@@ -165,11 +168,12 @@ def _rows(names, seeds, quick):
             excess = ", ".join(shown_excess(run, value, best) for value in [run.value, *values])
             feasible = [step for step in run.history if step.violation <= TOLERANCE]
             source = min(feasible, key=lambda step: run.sense * step.J).move if feasible else "-"
-            yield name, shown(run.value), excess, shown_gap(run.gap), source, rounded(run.seconds)
+            label = name + "†" * models.load(name).ORIGIN.startswith("BEST: tvint_tr")
+            yield label, shown(run.value), excess, shown_gap(run.gap), source, rounded(run.seconds)
 
 
 def plants(arguments):
-    header = ["model", "J", "excess over the best known, by seed", "proved gap", "found by"]
+    header = ["model", "J", "excess over the reference, by seed", "proved gap", "found by"]
     asked = chosen(arguments, models.NAMES, "chp")
     for title, group in ("tuned on", models.TUNED_ON), ("only reported", models.REPORTED_ONLY):
         if names := [name for name in asked if name in group]:

@@ -10,7 +10,7 @@ import psutil
 
 from .measuring import timed
 
-_SECONDS_BETWEEN_SAMPLES = 0.02  # a sample takes a millisecond or two
+_SECONDS_BETWEEN_SAMPLES = 0.02  # at first; a sample takes a millisecond or two
 
 
 class Measurement(NamedTuple):
@@ -69,7 +69,7 @@ def measured(prepare, *arguments, timeout=math.inf, fresh=True):
         before = peak = _megabytes(process.pid)
         ours.send("go")
         began = time.perf_counter()
-        while not ours.poll(_SECONDS_BETWEEN_SAMPLES):
+        while not ours.poll(max(_SECONDS_BETWEEN_SAMPLES, (time.perf_counter() - began) / 200)):
             peak = max(peak, _megabytes(process.pid))
             if time.perf_counter() - began > timeout:
                 return Measurement(None, timeout, before, peak)

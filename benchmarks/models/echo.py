@@ -10,7 +10,7 @@ from scipy.linalg import toeplitz
 from pyomo_tvint import TVControl
 
 BEST, BOUND, RELAXED = 0.05142811, None, None
-ORIGIN = "tvint_tr with starts=8; not proved."
+ORIGIN = "BEST: tvint_tr with starts=8; not proved."
 
 
 def build(cells=48):

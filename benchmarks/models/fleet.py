@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 176.3025, 170.0818, None
+BEST, BOUND, RELAXED = 175.9326, 170.0818, None
 ORIGIN = (
     "BEST: tvint_tr; not proved. Without it, 176.5953609: column generation and repeated dives; "
     "it may not be optimal, as the master LP gives 173.94. BOUND: HiGHS 1.16 on tvint.mip (one "

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo_tvint import TVControl, interpolant
 
 BEST, BOUND, RELAXED = 295.1015, None, None
-ORIGIN = "BEST: the best that this solver has found. No independent search has confirmed it."
+ORIGIN = "BEST: tvint_tr; not proved, and no independent search has confirmed it."
 
 STEP = 4  # s
 TIME = STEP * np.arange(91)

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 21562.1, 5682.445, None
+BEST, BOUND, RELAXED = 20542.5, 5682.445, None
 ORIGIN = (
     "BEST: tvint_tr; not proved. Without it, 30177.5, and BOUND: incumbent and dual bound of "
     "HiGHS 1.16 on tvint.mip (one thread, mip_rel_gap 1e-6) after 20 s."

@@ -44,6 +44,8 @@ class Multipliers(Method):
 
     def defers(self) -> str | None:
         run = self.run
+        if run.is_linear and not run.is_plain:
+            return "HiGHS sees the constraints of a linear model better"
         if self._replaces_relaxation or run.board.relaxed is not None or run.best.violation:
             return run.why_settled()
         return "there are no new multipliers"

@@ -81,7 +81,7 @@ class BranchAndBound(LinearMethod):
         run.prove(np.inf if is_empty else found.bound)
 
 
-class Proof(BranchAndBound):
+class LastBranching(BranchAndBound):
     """The last resort: for `rel_gap`, without a limit on its work, or for any feasible schedule."""
 
     def share(self) -> float:

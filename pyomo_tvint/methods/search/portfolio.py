@@ -11,7 +11,7 @@ from ..fleet.decompose import Decomposition
 from ..local_search import Annealing, Descent, FinalCheck, Polishing, Restarts
 from ..method import BaseMethod
 from ..mixed_integer import SMALL_MILP
-from ..neighbourhoods.branching import BranchAndBound, LinearRelaxation, Proof
+from ..neighbourhoods.branching import BranchAndBound, LastBranching, LinearRelaxation
 from ..neighbourhoods.diving import Diving
 from ..neighbourhoods.linearized import Linearization
 from ..neighbourhoods.search import Neighbourhoods
@@ -46,7 +46,7 @@ def portfolio(run: Run) -> Portfolio:
         Restarts(run),
         BranchAndBound(run),
         Neighbourhoods(run),
-        Proof(run),
+        LastBranching(run),
         FinalCheck(run),
     ]
     # Building a large MILP only to learn its size would take many seconds.
@@ -60,7 +60,14 @@ def portfolio(run: Run) -> Portfolio:
 
 def milp_portfolio(run: BaseRun) -> Portfolio:
     """For a model that is known only as a MILP."""
-    kinds = LinearRelaxation, Diving, StoreDecomposition, BranchAndBound, Neighbourhoods, Proof
+    kinds = (
+        LinearRelaxation,
+        Diving,
+        StoreDecomposition,
+        BranchAndBound,
+        Neighbourhoods,
+        LastBranching,
+    )
     methods: Portfolio = [kind(run) for kind in kinds]
     return _first(methods, BranchAndBound) if run.mixed_integer.is_small else methods
 
