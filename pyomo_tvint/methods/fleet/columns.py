@@ -12,11 +12,12 @@ from ...runtime.compiled import Floats
 from ...runtime.threads import Mapper
 from ..run import Run
 from ..structure.fleet import Fleet
+from .bundles import MOST_BUNDLES
 from .master import Master
 from .pricing import BatchMapper, Pricing, Room
 
 _FIRST_WIDTH, _WIDENING = 128, 4  # of a unit's pricing; the first suits one state
-_ROUND_WORK = 6e8  # the most for pricing all units at a greater width
+_ROUND_WORK = 6e8  # the most for pricing all units at a greater width; bundles get more
 _ROUNDS = 80  # a guard against a master that crawls
 _SMOOTHING = 0.6  # Wentges's: the weight of the best prices so far in those that are tried
 MASTER_GAP = 1e-3  # the dives lose ten times as much; it takes about twenty rounds
@@ -60,7 +61,8 @@ class Columns:
             if before - self.master.value <= 2 * MASTER_GAP * self._size:
                 self._width //= _WIDENING
                 return True
-            if self._work_of(self._units, _WIDENING * self._width) > _ROUND_WORK:
+            most = _ROUND_WORK * max(1, len(self._problem.controls) / MOST_BUNDLES)
+            if self._work_of(self._units, _WIDENING * self._width) > most:
                 return True
             before, self._width = self.master.value, _WIDENING * self._width
         return False

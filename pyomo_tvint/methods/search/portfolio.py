@@ -60,15 +60,14 @@ def portfolio(run: Run) -> Portfolio:
 
 def milp_portfolio(run: BaseRun) -> Portfolio:
     """For a model that is known only as a MILP."""
-    kinds = (
-        LinearRelaxation,
-        Diving,
-        StoreDecomposition,
-        BranchAndBound,
-        Neighbourhoods,
-        LastBranching,
-    )
-    methods: Portfolio = [kind(run) for kind in kinds]
+    methods: Portfolio = [
+        LinearRelaxation(run),
+        Diving(run),
+        StoreDecomposition(run),
+        BranchAndBound(run),
+        Neighbourhoods(run),
+        LastBranching(run),
+    ]
     return _first(methods, BranchAndBound) if run.mixed_integer.is_small else methods
 
 
