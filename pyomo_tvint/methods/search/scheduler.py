@@ -38,6 +38,12 @@ class _Account:
     spent: float = 0.0
     misses: int = 0
     obstacle: str | None = None
+    has_gained: bool = False
+
+    @property
+    def reluctance(self) -> int:
+        """The turn of a method that has never gained grows only with the root of the effort."""
+        return 1 if self.has_gained else 2
 
 
 def search(run: Run, start: Ints) -> Outcome:
@@ -137,7 +143,8 @@ class _Scheduler:
         if reason := account.obstacle or method.declines():
             return math.inf, reason
         misses = account.misses and account.misses / method.tries()
-        needed = max(misses, account.spent / (method.share() * BUDGET))
+        turns = max(misses, account.spent / (method.share() * BUDGET))
+        needed = max(turns, turns**account.reluctance)
         if (overdrawn := self._run.meter.spent / self._earned(method)) > max(1, needed):
             return overdrawn, "the gap is too small to pay for more work"
         if needed < 1 and (reason := method.defers()):
@@ -151,7 +158,7 @@ class _Scheduler:
     def _call(self, account: _Account, level: int) -> None:
         run, record, method = self._run, account.record, account.method
         before, spent = run.board, run.meter.spent
-        budget = level * method.share() * BUDGET
+        budget = level ** (1 / account.reluctance) * method.share() * BUDGET
         work = min(budget - account.spent, level * self._earned(method))
         work = self._closest_work if before.bound == np.inf else work
         # The gap at which the search would rest, if this call doubled its work.
@@ -168,7 +175,9 @@ class _Scheduler:
             record.declined = None if record.calls else account.obstacle
             record.improvements += bool(run.best.rank < before.best.rank)
         run.clock.check()
-        has_paid = method.resumes and method.tries() != ONCE and _has_gained(run.board, before)
+        has_gained = _has_gained(run.board, before)
+        has_paid = has_gained and method.resumes and method.tries() != ONCE
+        account.has_gained |= has_gained
         account.misses = 0 if has_paid else account.misses + 1
         account.spent += run.meter.spent - spent
         if before.bound == np.inf:
