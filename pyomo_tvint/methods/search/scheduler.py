@@ -27,6 +27,7 @@ from .verdicts import judge_unbounded
 
 _STALL_SHARE = 0.25  # of a method's budget; a call ends after so much work without a notable gain
 _CLOSEST_SHARE = 0.01  # of the budget, to find the schedule that comes closest to a feasible one
+_UNPAID = "the gap is too small to pay for more work"
 
 
 @dataclass
@@ -145,11 +146,10 @@ class _Scheduler:
         misses = account.misses and account.misses / method.tries()
         turns = max(misses, account.spent / (method.share() * BUDGET))
         needed = max(turns, turns**account.reluctance)
-        if (overdrawn := self._run.meter.spent / self._earned(method)) > max(1, needed):
-            return overdrawn, "the gap is too small to pay for more work"
-        if needed < 1 and (reason := method.defers()):
+        unpaid = self._run.meter.spent / self._earned(method)
+        if max(needed, unpaid) < 1 and (reason := method.defers()):
             return 1.0, reason
-        return needed, None
+        return (unpaid, _UNPAID) if unpaid > needed else (needed, None)
 
     def _earned(self, method: BaseMethod[Any]) -> float:
         """The work of the whole search that the method's prospect pays for, at an effort of 1."""
