@@ -53,6 +53,7 @@ _WARM = {
 }
 # Measured nanoseconds for one iteration: in all, for each row and column, and for each instruction.
 _ITERATION_WORK, _ENTRY_WORK, _INSTRUCTION_WORK = 4e5, 1e3, 30
+_CALL_WORK = 2e4  # for a value of a Python function, which a line search on a kink asks for often
 _WEIGHT_WORK = 5e4  # for building the graph of one level in one cell
 _SOLVED = "Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found"
 _FEASIBLE = 1e-6  # what IPOPT's status leaves open, its last point must show to this accuracy
@@ -180,6 +181,7 @@ class _Ipopt:
             arguments["lam_x0"] = np.append(of_columns, zeros) * sizes
         solver = self._solver(dual is not None, clock)
         self._watch.begin(clock)
+        calls = self._graph.calls
         found = {name: value.full().ravel() for name, value in solver(**arguments).items()}
         self._graph.raise_failure()
         if self._watch.raised:
@@ -196,7 +198,7 @@ class _Ipopt:
             primal=(found["x"] * sizes)[:columns],
             dual=np.where(np.isfinite(dual), dual, 0.0),
             objective=np.inf if np.isnan(found["f"]) else found["f"].item(),
-            work=self._work * (iterations + 3),
+            work=self._work * (iterations + 3) + _CALL_WORK * (self._graph.calls - calls),
         )
 
 

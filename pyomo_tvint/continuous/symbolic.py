@@ -114,6 +114,11 @@ class Graph:
         self.axes, self.pieces = corners.Axes(tables.slots, tables.points), column(tables.pieces)
         self.positions = column(tables.arguments) / casadi.DM(self.axes.widths.reshape(-1, 1))
 
+    @property
+    def calls(self) -> int:
+        """How often the user's functions have been evaluated."""
+        return sum(call.count for call in self._calls.values())
+
     def raise_failure(self) -> None:
         """Raise what a user's function has raised since the last call. CasADi would swallow it."""
         failures, self._failures[:] = self._failures.copy(), []
@@ -243,7 +248,7 @@ class _Call(casadi.Callback):
         is_gradient: bool = False,
     ) -> None:
         super().__init__()
-        self._failures = failures
+        self._failures, self.count = failures, 0
         self._callback, self._size, self._is_gradient = callback, size, is_gradient
         self.construct("jac_call" if is_gradient else "call", {"never_inline": True})
 
@@ -256,16 +261,21 @@ class _Call(casadi.Callback):
     def get_sparsity_out(self, index: int) -> Any:
         return casadi.Sparsity.dense(1, self._size if self._is_gradient else 1)
 
-    def eval(self, arguments: list[Any]) -> list[Any]:
-        numbers = np.array(arguments[0]).ravel()
+    def has_eval_buffer(self) -> bool:
+        """Converting CasADi's matrices would take several times as long as most functions do."""
+        return True
+
+    def eval_buffer(self, arguments: list[memoryview], results: list[memoryview]) -> int:
+        numbers, result = np.frombuffer(arguments[0]).copy(), np.frombuffer(results[0])
+        function = self._callback.gradient if self._is_gradient else self._callback.value
+        result[:] = np.nan  # after a failure, so that IPOPT gives up
+        self.count += 1
         try:
-            if self._is_gradient and not self._failures:
-                return [self._callback.gradient(numbers)[None]]
             if not self._failures:
-                return [float(self._callback.value(numbers))]
+                result[:] = function(numbers)
         except BaseException as error:
             self._failures.append(error)
-        return [np.full((1, self._size if self._is_gradient else 1), np.nan)]  # so IPOPT gives up
+        return 0
 
     def has_jacobian(self) -> bool:
         return not self._is_gradient
