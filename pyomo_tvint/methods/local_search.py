@@ -51,6 +51,8 @@ class Descent(Method):
     def call(self, gap: float) -> None:
         run = self.run
         iterate = descend_coarse_to_fine(run, OBJECTIVE, run.best)
+        if run.has_equations and run.settings.polish and _chatters(iterate):
+            return  # a beam does far better, and polishing follows it
         if not iterate.violation:
             iterate = polish(run, OBJECTIVE, iterate)
         if iterate.violation:
@@ -216,6 +218,12 @@ class Restarts(Method):
             if iterate.objective < np.inf:
                 polish(run, merit, descend_coarse_to_fine(run, merit, iterate), ROUGH_EVALUATIONS)
         self._has_gained |= is_notable(run.best, before)
+
+
+def _chatters(iterate: Iterate) -> bool:
+    """Whether the schedule is feasible, and has many segments too short for their ends to move."""
+    switches = np.count_nonzero(np.diff(iterate.schedule, axis=0).any(axis=1))
+    return not iterate.violation and bool(switches > max(_FEW_CELLS, len(iterate.schedule) / 3))
 
 
 def steps_suffice(run: Run) -> str | None:

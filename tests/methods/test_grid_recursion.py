@@ -10,6 +10,7 @@ import pytest
 from scipy.optimize import fsolve
 from support import solve, termination, tracking, worst_violation
 
+from benchmarks.models import tank_valve
 from pyomo_tvint import TVControl
 from pyomo_tvint.methods.cell_equations.cells import COST, Trials
 from pyomo_tvint.methods.cell_equations.lanes import VIOLATION
@@ -209,3 +210,17 @@ def test_a_cycle_with_a_free_period_comes_near_the_optimum():
     assert [
         record.calls > 0 for record in results.extra_info.methods if record.name == "cycles"
     ] == [True]
+
+
+def test_the_grid_backs_up_a_rounding_that_ends_far_above_the_relaxation():
+    """On four long cells, the roundings and their neighbours cost a fifth more than the best."""
+
+    def fixed(levels):
+        m = tank_valve.build(4)
+        for variable, level in zip(list(m.pump.u.values())[1:], levels, strict=True):
+            variable.fix(level)
+        return solve(m).extra_info.J
+
+    m = tank_valve.build(4)
+    assert pytest.approx(fixed([1, 1, 0, 1]), rel=1e-6) == solve(m).extra_info.J
+    assert worst_violation(m) <= 1e-6

@@ -9,8 +9,8 @@ from ...runtime.compiled import Bools, Floats, Ints
 from ...tape import opcodes as op
 from ..method import Declined
 from .cutting import ABSENT, CODE, CONSTANTS, ROWS, VARIABLES, Cut
-from .lanes import ENTRIES, OUTPUTS, VIOLATION, Program, Workspace, solve_lanes
-from .plans import CHOOSE, NEWTON, Plan, Shape, plan_of
+from .lanes import BOUND_TOLERANCE, ENTRIES, OUTPUTS, VIOLATION, Program, Workspace, solve_lanes
+from .plans import NEWTON, Plan, Shape, plan_of
 from .switched import UNREAD, Switched, Switcher
 
 COST = OUTPUTS  # the row of the results that has it
@@ -19,7 +19,6 @@ _MOST_DECISIONS = 6  # of one stage; samples cover no more
 # a step.
 _CALL_WORK, _LANE_WORK, _SETUP_WORK, _STEP_WORK = 1e5, 0.7, 300.0, 3e4
 _NUDGE, _CORRECTIONS, _STARTS = 1e-6, 2, 8
-_ROUNDING = 1e-10  # of a state's scale
 
 
 class Trials(NamedTuple):
@@ -110,7 +109,7 @@ class Cells:
 
     @property
     def work(self) -> float:
-        """All that it has done so far."""
+        """The work of the set-up and of all trials so far."""
         return float(self._overhead + _LANE_WORK * self._space.effort[0])
 
     @property
@@ -126,7 +125,7 @@ class Cells:
         """By how much the next states are out of their bounds, which `VIOLATION` leaves out."""
         lower, upper, scale = (each[stages].T for each in (self.lower, self.upper, self.scale))
         excess = np.maximum(lower - results[-self.axes :], results[-self.axes :] - upper) / scale
-        return np.where(excess <= _ROUNDING, 0.0, excess).sum(axis=0)
+        return np.where(excess <= BOUND_TOLERANCE, 0.0, excess).sum(axis=0)
 
     def solve(self, trials: Trials, record: Floats | None = None) -> Floats:
         """A column of results for each trial. Neighbours with one stage and mode go fastest."""
@@ -194,26 +193,6 @@ class Cells:
                 some.shares[:, is_better],
             )
         return results
-
-    def shares_at(self, primal: Floats, stages: Ints, modes: Ints, states: Floats) -> Floats:
-        """The shares that give the decisions of each of the `stages` their values in `primal`."""
-        program, wanted = self._program, np.append(primal, np.nan)[self.cut.column]
-        shares = np.zeros((max(1, self.decisions.max()), len(stages)))
-        variables = np.full(shares.shape, ABSENT)
-        for index, (stage, plan) in enumerate(
-            zip(stages, program.plan[stages, modes], strict=True)
-        ):
-            steps = program.steps[program.step_starts[plan] : program.step_starts[plan + 1]]
-            _, _, chosen, decisions = steps[(steps[:, 0] == CHOOSE) & (steps[:, 3] >= 0)].T
-            variables[decisions, index] = program.starts[stage, VARIABLES] + chosen
-        for own, chosen in zip(shares, variables, strict=True):
-            ends = np.zeros((2, len(wanted)))
-            for own[:], record in enumerate(ends):  # a range can depend on the decisions before
-                self.solve(Trials(stages, modes, states, shares), record)
-            own[:] = np.nan_to_num((wanted - ends[0])[chosen] / (ends[1] - ends[0])[chosen]).clip(
-                0, 1
-            )
-        return shares
 
     def completed(self, primal: Floats, path: Trials) -> Floats:
         """`primal` with the values that the variables take along a `path` of trials."""

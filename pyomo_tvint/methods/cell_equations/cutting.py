@@ -15,7 +15,8 @@ from ...runtime.compiled import Bools, Floats, Ints
 from ...tape import opcodes as op
 from ...tape.tape import DEPENDS, trace_dependence
 from ..method import Declined
-from .sums import NO_STAGE, Line, Piece, split
+from .placement import HELD
+from .sums import Line, Piece, split
 
 ABSENT = -1
 CONSTRAINT, COST = -1, 0  # a row's `channel`; those after `COST` are loads on shared rows
@@ -76,7 +77,7 @@ class Chain(NamedTuple):
     Attributes
     ----------
     stage
-        Of each column, or `NO_STAGE` if it is held.
+        Of each column, or `HELD`.
     controls
         The columns of each stage's controls. A stage with fewer repeats one.
     is_sum, shared
@@ -112,8 +113,8 @@ class _Sums:
 
     def __init__(self, transcription: Transcription, values: Floats, chain: Chain) -> None:
         self._transcription, self._values = transcription, values
-        self._stage_of = [NO_STAGE, *chain.stage.tolist()]
-        self._stage_of += [NO_STAGE] * (len(values) - len(self._stage_of))
+        self._stage_of = [HELD, *chain.stage.tolist()]
+        self._stage_of += [HELD] * (len(values) - len(self._stage_of))
         self.numbers, self.rows, self.totals = list[float](), list[_Row](), list[_Total]()
         self.loaded: list[list[int]] = [[] for _ in chain.controls]
         self.offsets = [self._add_loads(place, row) for place, row in enumerate(chain.shared)]
@@ -180,7 +181,7 @@ def cut_into_cells(
         table[1 : len(of_columns) + 1], table[slots.astype(int)] = of_columns, totals
         return table
 
-    born = by_slot(chain.stage, stages_of_totals, NO_STAGE).astype(int)
+    born = by_slot(chain.stage, stages_of_totals, HELD).astype(int)
     series = by_slot(times.series, _TOTAL, ABSENT).astype(int)
     order = by_slot(times.order, stages_of_totals, 0.0)
     code, row, row_stage, channel, origin = _gathered(transcription, chain, sums, born)
@@ -189,7 +190,7 @@ def cut_into_cells(
     made, keys = row * len(values) + code[:, op.OUT], row[:, None] * len(values) + code[:, 1:3]
     maker = np.searchsorted(made, keys).clip(max=len(made) - 1)
     is_result, reader = made[maker] == keys, np.broadcast_to(row_stage[row, None], keys.shape)
-    is_variable = ~is_result & (born[code[:, 1:3]] != NO_STAGE)
+    is_variable = ~is_result & (born[code[:, 1:3]] != HELD)
     is_constant = ~is_result & ~is_variable
     read_until = born.copy()
     np.maximum.at(read_until, code[:, 1:3][is_variable], reader[is_variable])
@@ -203,7 +204,7 @@ def cut_into_cells(
         raise Declined("the model has no small state that advances through time")
 
     # A variable has a copy in each stage from its own to the last that reads it.
-    (live,) = (born != NO_STAGE).nonzero()
+    (live,) = (born != HELD).nonzero()
     copies = (read_until - born + ~is_final)[live]
     slot = live.repeat(copies)
     stage = born[slot] + np.arange(len(slot)) - (copies.cumsum() - copies).repeat(copies)
@@ -273,9 +274,9 @@ def _gathered(
     """The lines that vary, in the order of the stages, with the row of each; and each row's stage,
     channel and origin. The origin of a new row is complemented."""
     reads = transcription.pattern[:-1].tocoo()
-    latest = np.full(len(transcription.row_lower), NO_STAGE)
+    latest = np.full(len(transcription.row_lower), HELD)
     np.maximum.at(latest, reads.row, chain.stage[reads.col])
-    is_kept = (latest != NO_STAGE) & ~chain.is_sum & np.isfinite(transcription.row_upper)
+    is_kept = (latest != HELD) & ~chain.is_sum & np.isfinite(transcription.row_upper)
     is_kept[chain.shared] = False
     (kept,) = is_kept.nonzero()
     new = np.array([line for row in sums.rows for line in row.lines], np.int32).reshape(-1, 4)
@@ -286,7 +287,7 @@ def _gathered(
     stage, channel, origin = np.array([row[:3] for row in sums.rows], int).reshape(-1, 3).T
     stage = np.append(latest[kept], stage)
 
-    flags = np.where(born != NO_STAGE, DEPENDS, 0)
+    flags = np.where(born != HELD, DEPENDS, 0)
     trace_dependence(code, 0, len(code), flags)
     is_needed = flags[code[:, op.OUT]] != 0
     for call in np.flatnonzero(is_needed & (code[:, op.OPCODE] >= op.CALL)):

@@ -18,7 +18,7 @@ VIOLATION, OUTPUTS = range(2)  # rows of the results; the channels and the state
 _ITERATIONS, _HALVINGS = 40, 6
 _SOLVED, _NEARLY_SOLVED = 1e-11, 1e-8  # of the scaled residual
 _FAST = 0.02  # while the residual shrinks by this factor, the Jacobian is kept
-_DIFFERENCE, _SINGULAR, _ROUNDING = 1e-8, 1e-7, 1e-10  # all scaled
+_DIFFERENCE, _SINGULAR, BOUND_TOLERANCE = 1e-8, 1e-7, 1e-10  # all scaled
 _BEST, _FAILURES, _IS_MOVING, _LOW, _HIGH = range(5)  # the rows of `Workspace.notes`
 _LINE_LANES, _CALL_LANES = 25, 1e4  # what decoding a line and a callback cost, in lines of a lane
 
@@ -242,7 +242,7 @@ def _read_results(
         for lane in range(lanes if lower > -np.inf or upper < np.inf else 0):
             value = registers[variable - first, lane]
             excess = weight * max(value - upper, lower - value)
-            results[VIOLATION, begin + lane] += 0.0 if excess <= _ROUNDING else excess
+            results[VIOLATION, begin + lane] += 0.0 if excess <= BOUND_TOLERANCE else excess
     for axis in range(axes):
         if program.outgoing[stage, axis] != ABSENT:
             for lane in range(lanes):
@@ -254,7 +254,7 @@ def _read_results(
 def _remember_solution(
     program: Program, space: Workspace, stage: int, mode: int, violations: Floats
 ) -> None:
-    """That of the least violating lane, as the next start of Newton's method."""
+    """Keep the solution of the least violating lane as the next start of Newton's method."""
     best, least, plan = 0, np.inf, program.plan[stage, mode]
     for lane in range(len(violations)):
         if violations[lane] < least:

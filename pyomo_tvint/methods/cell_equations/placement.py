@@ -8,7 +8,7 @@ from scipy import sparse
 from ...problem.column_times import ColumnTimes
 from ...runtime.compiled import Bools, Ints
 
-HELD = -1
+HELD = -1  # in place of a cell or stage, for what is constant during the recursion
 _LONGEST_STENCIL = 4  # cells; a row that reads more is a sum over time
 
 

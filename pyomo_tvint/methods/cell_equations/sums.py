@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from ...runtime.compiled import Floats, Ints
 from ...tape import opcodes as op
+from .placement import HELD
 
 Line = list[int]
-NO_STAGE = -1
 
 
 class Piece(NamedTuple):
@@ -28,7 +28,7 @@ def split(code: Ints, values: Floats, stage_of: list[int]) -> tuple[float, dict[
     """
     lines = code.tolist()
     for line in lines:
-        stage_of[line[op.OUT]] = max([stage_of[slot] for slot in operands(line)], default=NO_STAGE)
+        stage_of[line[op.OUT]] = max([stage_of[slot] for slot in operands(line)], default=HELD)
     weights: dict[int, float] = defaultdict(float, {lines[-1][op.OUT]: 1.0})
     for line in reversed(lines):
         if line[op.OUT] in weights and (shares := _shares(line, values, stage_of)):
@@ -38,7 +38,7 @@ def split(code: Ints, values: Floats, stage_of: list[int]) -> tuple[float, dict[
 
     constant, terms = 0.0, defaultdict[int, dict[int, float]](dict)
     for slot, weight in weights.items():
-        if stage_of[slot] == NO_STAGE:
+        if stage_of[slot] == HELD:
             constant += weight * values[slot]
         elif weight:
             terms[stage_of[slot]][slot] = weight
@@ -53,9 +53,9 @@ def _shares(line: Line, values: Floats, stage_of: list[int]) -> list[tuple[int, 
         return [(a, 1.0), (b, 1.0 if opcode == op.ADD else -1.0)]
     if opcode in (op.COPY, op.NEG):
         return [(a, 1.0 if opcode == op.COPY else -1.0)]
-    if opcode in (op.MUL, op.DIV) and stage_of[b] == NO_STAGE:
+    if opcode in (op.MUL, op.DIV) and stage_of[b] == HELD:
         return [(a, values[b] if opcode == op.MUL else 1 / values[b])]
-    return [(b, values[a])] if opcode == op.MUL and stage_of[a] == NO_STAGE else []
+    return [(b, values[a])] if opcode == op.MUL and stage_of[a] == HELD else []
 
 
 def _behind(terms: dict[int, float], line_of: dict[int, Line]) -> list[Line]:

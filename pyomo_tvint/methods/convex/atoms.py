@@ -26,7 +26,7 @@ from .quadratics import as_squares
 Form = dict[int, float]
 _ONE = -1
 _AFFINE = 0  # beside CONVEX and CONCAVE
-_LINES_BETWEEN_CHECKS, _LINE_WORK = 5000, 3e3  # measured nanoseconds
+_LINES_BETWEEN_CHECKS, LINE_WORK = 5000, 3e3  # measured nanoseconds
 
 
 class NotConvex(Exception):
@@ -98,7 +98,7 @@ class _Reader:
             self._forms[out] = self._result(opcode, a, b, out)
             self._lines += 1
             if self._lines % _LINES_BETWEEN_CHECKS == 0:
-                spend(_LINE_WORK * _LINES_BETWEEN_CHECKS)
+                spend(LINE_WORK * _LINES_BETWEEN_CHECKS)
         return self._form(int(code[-1, op.OUT]))
 
     def _form(self, slot: int) -> Form | None:

@@ -16,7 +16,7 @@ from ...runtime.compiled import Floats
 from ..method import NO_EQUATIONS, Declined, Method
 from ..mixed_integer import MixedInteger
 from ..relaxation.relax import NonlinearRelaxation
-from .atoms import ConvexModel, NotConvex, convex_model
+from .atoms import LINE_WORK, ConvexModel, NotConvex, convex_model
 from .tangents import Cuts, Tangents
 
 _CLOSED = 1e-7  # relative: HiGHS's tolerances leave this much of an atom's error
@@ -25,7 +25,7 @@ _GAP_SHARE = 0.01  # further tangents are not worth an LP that can close only so
 _SPREADS = 1.0, 1e3  # of further tangents, in units of 1 + |argument|, if an LP is unbounded
 _PLAIN_ENTRIES = 5000  # of a matrix; measured: beyond that, an iteration's time grows with them
 _MOST_ENTRIES = 30_000  # for branching, or for an LP that no one has asked for: about a second
-_LINE_WORK, _ATOM_WORK = 3e3, 3e4  # measured nanoseconds, for showing that a model is convex
+_ATOM_WORK = 3e4  # measured nanoseconds, for showing that an atom is convex
 
 
 class OuterApproximation(Method):
@@ -78,7 +78,7 @@ class OuterApproximation(Method):
             raise Declined(
                 f"{transcription.names.row(*refusal.args)} is not shown to be convex"
             ) from None
-        self.run.charge(_LINE_WORK * len(transcription.tape.code) + _ATOM_WORK * len(convex.atoms))
+        self.run.charge(LINE_WORK * len(transcription.tape.code) + _ATOM_WORK * len(convex.atoms))
         return convex
 
     @cached_property

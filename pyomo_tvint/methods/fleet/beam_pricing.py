@@ -23,8 +23,8 @@ from ..groups import Group
 from ..structure.fleet import SHARED, Fleet
 from ..structure.plant import grouped
 from ..through_time.beam import run_beam
-from ..through_time.course import Course
 from ..through_time.slacks import Slacks
+from ..through_time.stage_model import StageModel
 from .master import Column
 from .pricing import UNBOUNDED, BatchMapper, Room, in_batches
 
@@ -40,8 +40,8 @@ class _Proposal(NamedTuple):
 
 
 class _Job:
-    def __init__(self, causal: Simulator, courses: list[Course], reference: Floats) -> None:
-        self.courses, self._causal, self._reference = courses, causal, reference
+    def __init__(self, causal: Simulator, models: list[StageModel], reference: Floats) -> None:
+        self.models, self._causal, self._reference = models, causal, reference
 
     def __call__(
         self, batch: Sequence[tuple[int, Floats, int]], clock: Clock
@@ -54,19 +54,19 @@ class _Job:
         return self._causal.workspace_at(self._reference)
 
     def _propose(self, unit: int, table: Floats, width: int, clock: Clock) -> _Proposal | None:
-        course = self.courses[unit]
-        implicit = Implicit.of(course.stages, self._causal.program, self._workspace)
-        course = course._replace(table=course.table + table)
-        cost, violation, _, path = run_beam(course, implicit, width, 1.0, clock.check)
+        model = self.models[unit]
+        implicit = Implicit.of(model.stages, self._causal.program, self._workspace)
+        model = model._replace(table=model.table + table)
+        cost, violation, _, path = run_beam(model, implicit, width, 1.0, clock.check)
         if len(cost) == 0 or violation.min() == np.inf:
             return None
         best = int(np.where(violation == violation.min(), cost, np.inf).argmin())
         return _Proposal(path(best), float(cost[best]), float(violation[best]))
 
 
-def courses_of(
+def stage_models_of(
     problem: EquationProblem, fleet: Fleet, slacks: Slacks, reference: Floats
-) -> list[Course] | None:
+) -> list[StageModel] | None:
     """None unless every unit has stages. A linear objective is left to the tables."""
     causal = problem.causal
     unit_of = np.append(fleet.unit_of_row, fleet.unit_of_column)[causal.origins]
@@ -80,7 +80,7 @@ def courses_of(
         for own, rows in zip(columns, one_by_one(grouped(unit_of, len(groups))), strict=True)
     ]
     is_broken = _breaks_own_rows(problem, fleet, reference, columns, levels)
-    values, courses = causal.workspace_at(reference).values, []
+    values, models = causal.workspace_at(reference).values, []
     objective = None if problem.transcription.is_linear else causal.objective
     each = cut_each_into_stages(causal.program, values, objective, parts)
     for unit, stages in enumerate(one_by_one(each)):
@@ -90,8 +90,8 @@ def courses_of(
         is_barred = ~problem.within_bounds(group.members, group.modes)
         is_barred |= is_broken[unit, :, : len(group.modes)]
         table = np.where(is_barred, np.inf, 0.0)
-        courses.append(Course.of(stages, group.transitions, levels[unit][None], table))
-    return courses
+        models.append(StageModel.of(stages, group.transitions, levels[unit][None], table))
+    return models
 
 
 class BeamPricing:
@@ -102,11 +102,11 @@ class BeamPricing:
         problem: EquationProblem,
         fleet: Fleet,
         linear: LinearProgram,
-        courses: list[Course],
+        models: list[StageModel],
         reference: Floats,
         penalties: Floats,
     ) -> None:
-        self.job, transcription = _Job(problem.causal, courses, reference), problem.transcription
+        self.job, transcription = _Job(problem.causal, models, reference), problem.transcription
         self._problem, self._fleet, self._linear = problem, fleet, linear
         self._is_owned, rows = fleet.unit_of_column != SHARED, fleet.unit_of_row == SHARED
         self._penalties, self._own_penalty = np.tile(penalties[rows], 2), penalties.max(initial=0.0)
@@ -117,11 +117,11 @@ class BeamPricing:
         ]
         self._reference = self._simulated(reference)
         self._reference_loads = self._loads(self._reference)
-        self._label_work = [course.label_work for course in courses]
+        self._label_work = [model.label_work for model in models]
         owned = np.where(self._is_owned | (not transcription.is_linear), self._reference, 0.0)
         self.offset = float(transcription.rows_at(owned)[-1])
         sides = sparse.vstack([self._shared, -self._shared], "csc")
-        self._added = [self._added_loads(sides, unit) for unit in one_by_one(range(len(courses)))]
+        self._added = [self._added_loads(sides, unit) for unit in one_by_one(range(len(models)))]
 
     def work(self, unit: int, width: int) -> float:
         return _UNIT_WORK + width * self._label_work[unit]
@@ -132,7 +132,7 @@ class BeamPricing:
     def propose(
         self, prices: Floats, units: Sequence[int], room: Room | None, width: int, map_: BatchMapper
     ) -> list[Column | None]:
-        problem, courses, primal = self._problem, self.job.courses, self._reference.copy()
+        problem, models, primal = self._problem, self.job.models, self._reference.copy()
         slopes = self._shared.T @ prices + self._linear.cost * problem.transcription.is_linear
         slopes = problem.causal.sensitivity(self._reference, slopes * self._is_owned)
         overloads = [self._overloads(unit, room) for unit in units]
@@ -143,7 +143,7 @@ class BeamPricing:
         proposals = in_batches(map_, tasks)
         for unit, proposal in zip(units, proposals, strict=True):
             if proposal is not None:
-                primal[self._control_columns[unit]] = courses[unit].levels_along(proposal.path)
+                primal[self._control_columns[unit]] = models[unit].levels_along(proposal.path)
         loads = self._loads(self._simulated(primal))
 
         def schedule(unit: int, overload: Floats, proposal: _Proposal | None) -> Column | None:
@@ -152,13 +152,13 @@ class BeamPricing:
             path, value, violation = proposal
             value += self._own_penalty * violation - overload[np.arange(len(path)), path].sum()
             cost = value - prices @ (loads[unit] - self._reference_loads[unit])
-            return Column(unit, courses[unit].modes[path], cost, loads[unit].copy())
+            return Column(unit, models[unit].modes[path], cost, loads[unit].copy())
 
         return list(map(schedule, units, overloads, proposals))
 
     def _table(self, unit: int, slopes: Floats) -> Floats:
         """What each mode costs in each cell."""
-        control_columns, levels = self._control_columns[unit], self.job.courses[unit].levels
+        control_columns, levels = self._control_columns[unit], self.job.models[unit].levels
         return np.einsum(
             "ic,ikc->ik",
             slopes[control_columns],
@@ -167,7 +167,7 @@ class BeamPricing:
 
     def _overloads(self, unit: int, room: Room | None) -> Floats:
         """A penalty on each mode in each cell that would overload a row all by itself."""
-        table, (cell, side, added) = np.zeros_like(self.job.courses[unit].table), self._added[unit]
+        table, (cell, side, added) = np.zeros_like(self.job.models[unit].table), self._added[unit]
         if room is not None:
             excess = (added - room.left[unit, side, None]).clip(0)
             np.add.at(table, cell, excess * self._penalties[side, None])
@@ -175,7 +175,7 @@ class BeamPricing:
 
     def _added_loads(self, sides: sparse.csc_matrix, unit: int) -> tuple[Ints, Ints, Floats]:
         """Cells and sides of rows, and what each mode there puts on the side beyond the least."""
-        control_columns, (levels,) = self._control_columns[unit], self.job.courses[unit].levels
+        control_columns, (levels,) = self._control_columns[unit], self.job.models[unit].levels
         transcription = self._problem.transcription
         entries = sides[:, control_columns.ravel()].tocoo()
         cell, component = np.divmod(entries.col, control_columns.shape[1])

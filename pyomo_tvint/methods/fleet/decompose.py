@@ -16,7 +16,7 @@ from ..settings import FAIR_GAP
 from ..structure.fleet import SHARED, Fleet
 from ..structure.stages import Infeasible, Unsuited
 from ..through_time.slacks import Slacks, slacks_of
-from .beam_pricing import BeamPricing, courses_of
+from .beam_pricing import BeamPricing, stage_models_of
 from .bundles import MOST_BUNDLES, Bundles
 from .columns import Columns
 from .diving import CAREFUL, HASTY, Diver
@@ -108,11 +108,11 @@ def _beam_pricing(run: Run, slacks: Slacks) -> _Priced:
     reference = transcription.guess
     reference[slacks.columns] = transcription.lower[slacks.columns]
     linear = LinearProgram.of(transcription, None if transcription.is_linear else reference)
-    courses = courses_of(problem, fleet, slacks, reference)
-    if courses is None:
+    models = stage_models_of(problem, fleet, slacks, reference)
+    if models is None:
         raise Declined("some unit has no stages in time")
     pricing = BeamPricing(
-        problem, fleet, linear, courses, reference, _PENALTY * transcription.prices
+        problem, fleet, linear, models, reference, _PENALTY * transcription.prices
     )
     return pricing, linear, fleet
 

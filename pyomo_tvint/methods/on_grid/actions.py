@@ -34,10 +34,11 @@ class Actions(NamedTuple):
         )
 
 
-def sampled(decisions: Ints, centres: Floats | None = None, spread: float = 0.0) -> Actions:
-    """`decisions` counts them by stage and mode, and `centres` has the best shares known for each.
+def sampled(decisions: Ints, centres: Floats | None = None) -> Actions:
+    """The actions of cells that have so many `decisions`, by stage and mode.
 
-    The samples around those reach as far as `spread` times the distance between the others.
+    A lattice covers the decisions' whole range. If `centres` has the best shares known, a second
+    lattice around those reaches a quarter of the first one's spacing.
     """
     blocks = []
     for mode, own in enumerate(decisions.T):
@@ -47,7 +48,7 @@ def sampled(decisions: Ints, centres: Floats | None = None, spread: float = 0.0)
         for count in np.unique(own[own > 0]).tolist():
             block[:count, own == count, :wide] = _lattice(count, wide)[:, None]
             if centres is not None:
-                reach = spread / max(1.0, wide ** (1 / count) - 1)
+                reach = 0.25 / max(1.0, wide ** (1 / count) - 1)
                 offsets = reach * (2 * _lattice(count, near)[:, None] - 1)
                 offsets[..., np.abs(offsets).sum(axis=0).argmin()] = 0.0
                 block[:count, own == count, wide:] = (

@@ -75,7 +75,7 @@ def cost_to_go(
     prices: Prices | None,
     check: Callable[[], None],
 ) -> CostToGo:
-    """`prices` are needed beyond `JOINT_AXES`."""
+    """Tabulate it over the `box`. More than `JOINT_AXES` states need `prices`."""
     everything = list(range(plant.cells.axes))
     groups = [(everything, 1.0)]
     if prices is not None:
@@ -120,7 +120,7 @@ def points(box: Box, axes: list[int], side: int, cells: Ints, others: Floats) ->
 
 
 def responses(plant: Plant, actions: Actions, cells: Ints, states: Floats) -> Floats:
-    """By row of the results, cell, action and point."""
+    """The results of all actions from the `states`, by row, cell, action and point."""
     trials = actions.trials(plant.stages[cells], states)
     results = plant.cells.solve_within_limits(trials, bounds_count=False)
     results[VIOLATION] = results[VIOLATION].clip(max=1.0)

@@ -10,7 +10,7 @@ from scipy import sparse
 from ...continuous.highs import Highs
 from ...continuous.linear_program import LinearProgram
 from ...runtime.clock import Clock
-from ...runtime.compiled import Bools, Floats, Ints
+from ...runtime.compiled import Bools, Floats
 from ..cell_equations.cells import COST
 from ..cell_equations.lanes import VIOLATION
 from .actions import Actions
@@ -22,16 +22,11 @@ _STEP = 0.01  # of a state's range, for its slopes
 
 
 def priced(
-    plant: Plant, actions: Actions, box: Box, states: Floats, modes: Ints | None, clock: Clock
+    plant: Plant, actions: Actions, box: Box, states: Floats, clock: Clock
 ) -> tuple[Prices, float]:
-    """Near the trajectory `states`; and the work of the LPs.
-
-    If the decisions along it are optimal for some `modes`, it stays, and the cells keep to those.
-    """
+    """A trajectory near `states` with its costates, and the work that the LPs took."""
     cells, axes, work = len(plant.stages), plant.cells.axes, 0.0
     is_open = ~plant.cells.is_barred[plant.stages][:, actions.mode]
-    if modes is not None:
-        is_open &= actions.mode == modes[:, None]
     scale = plant.by_edge(plant.cells.scale)
     scale[0] = 1.0
     states, costates, mixture = states.clip(*box), np.zeros_like(states), None
@@ -61,12 +56,12 @@ def priced(
         if found.primal is None or found.dual is None:
             break
         mixed, moves = np.split(found.primal[: is_open.size + cells * axes], [is_open.size])
-        share = _DAMPING if costates.any() and modes is None else 1.0
+        share = _DAMPING if costates.any() else 1.0
         mixture = (1 - share) * weights + share * mixed.reshape(is_open.shape)
         costates[1:] += share * (
             found.dual[: cells * axes].reshape(cells, axes) / scale[1:] - costates[1:]
         )
-        states[1:] += _DAMPING * (modes is None) * moves.reshape(cells, axes) * scale[1:]
+        states[1:] += _DAMPING * moves.reshape(cells, axes) * scale[1:]
     return Prices(states, costates), work
 
 

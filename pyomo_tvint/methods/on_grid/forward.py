@@ -70,15 +70,17 @@ def best_paths(
     actions: Actions,
     cost_to_go: CostToGo,
     width: int,
-    count: int,
     check: Callable[[], None],
 ) -> list[Path]:
-    """The best that is feasible, and up to `count` of the best with different schedules."""
+    """The cheapest of the paths that violate least, and then any that is cheaper with its penalty.
+
+    The list is empty if no label gets through the cells.
+    """
     nothing, zero = np.zeros(1, np.int64), np.zeros(1)
     memory = np.zeros((0 if plant.knows_rules else len(plant.moves.controls), 1), np.int64)
     states, shares = np.zeros((plant.cells.axes, 1)), np.zeros((len(actions.shares), 1))
     labels = _Labels(nothing, nothing, shares, states, zero, zero, nothing, memory)
-    trail, resolution, schedules = [labels], 8.0, nothing
+    trail, resolution = [labels], 8.0
     for cell in range(len(plant.stages)):
         check()
         labels = _extended(plant, actions, cost_to_go, cell, labels, int(_TRIED * width))
@@ -95,19 +97,15 @@ def best_paths(
         labels = labels.take(alive[np.argsort(score[alive])])
         leaders, resolution = _leaders(plant, labels, resolution, _BOXES * width)
         trail.append(labels := labels.take(leaders[:width]))
-        schedules = (schedules[labels.parent] + labels.mode + 1) * _SCRAMBLER[0]
 
-    order = np.argsort(score)
-    schedules = (schedules[labels.parent] + labels.mode)[order]
-    distinct = order[np.sort(np.unique(schedules, return_index=True)[1])]
-    chosen = [np.lexsort((labels.cost, labels.violation))[0], *distinct[:count]]
-    return [_traced(plant, [*trail, labels], label) for label in dict.fromkeys(chosen)]
+    chosen = np.lexsort((labels.cost, labels.violation))[0], score.argmin()
+    return [_traced(plant, [*trail, labels], int(label)) for label in dict.fromkeys(chosen)]
 
 
 def _extended(
     plant: Plant, actions: Actions, cost_to_go: CostToGo, cell: int, labels: _Labels, most: int
 ) -> _Labels:
-    """By all actions of the `most` promising modes."""
+    """The next labels, by all actions of the `most` promising pairs of a label and a mode."""
     rules, stage = plant.rules, plant.stages[cell]
     nodes = rules.follow[cell, labels.node]
     paid = np.where(nodes == BARRED, np.inf, rules.jump[rules.mode[cell, labels.node]])
@@ -180,7 +178,7 @@ def _traced(plant: Plant, trail: list[_Labels], label: int) -> Path:
 
 
 def best_shares(plant: Plant, actions: Actions, cost_to_go: CostToGo, path: Path) -> Floats:
-    """By decision, cell and mode: the best from the path's state, or those that the path takes."""
+    """The best decisions in each mode from the path's states, by decision, cell and mode."""
     cells, rules, count = plant.cells, plant.rules, len(actions.mode)
     trials = actions.trials(plant.stages, path.states[:-1, :, None])
     results = cells.solve_within_limits(trials, bounds_count=True).reshape(

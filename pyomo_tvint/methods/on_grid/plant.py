@@ -10,11 +10,11 @@ from ...subproblem import Transitions
 from ..cell_equations.cells import COST, Cells
 from ..cell_equations.lanes import VIOLATION
 from ..method import Declined
+from ..settings import BUDGET
 from .actions import Actions
 from .rule_states import RuleStates, rule_states
 
 _NEARLY_FEASIBLE = 0.1  # of a variable's range
-_MOST_WORK = 5e9  # for a few states in each cell; a round takes several times as much
 
 
 class Box(NamedTuple):
@@ -62,9 +62,10 @@ class Plant(NamedTuple):
 def plant_of(
     cells: Cells, stages: Ints, moves: Transitions, actions: Actions, reference: Floats
 ) -> Plant:
-    """`reference` has a state for each stage. Raises `Declined`.
+    """The plant of some `stages`, with the states that it can reach. Raises `Declined`.
 
-    The box of each edge is what the actions make of the box before, to first order.
+    The box of each edge is what the actions make of the box before, to first order. `reference`
+    has a state for each stage, near which a state without bounds is kept.
     """
     is_barred, axes, began = cells.is_barred[stages], cells.axes, cells.work
     rules, knows_rules = rule_states(moves, is_barred[:, : len(moves.modes)])
@@ -76,7 +77,8 @@ def plant_of(
         cells.find_starts(stage, centre)
         trials = actions.trials(stage[None], (centre[:, None] + half[:, None] * star)[None])
         results = cells.solve_within_limits(trials, bounds_count=False)
-        if cells.work - began > _MOST_WORK * (0.1 + cell / len(stages)):
+        # A round takes several times as much as these few states in each cell.
+        if cells.work - began > BUDGET / 3 * (0.1 + cell / len(stages)):
             raise Declined("the equations of a cell take too long to solve for many states")
         results = results.reshape(len(results), len(actions.mode), -1)
         results = _usable(results[:, ~is_barred[cell, actions.mode]])
@@ -109,7 +111,7 @@ def _limits(cells: Cells, stages: Ints, reference: Floats) -> tuple[Floats, Floa
 
 
 def _usable(results: Floats) -> Floats:
-    """Those of the actions that are nearly feasible at some point, with NaN for a failure."""
+    """The results of the actions that are nearly feasible at some point; NaN for a failure."""
     least = results[VIOLATION].min(axis=1)
     if np.isinf(least).all():
         raise Declined("the equations of some cell fail in every mode")

@@ -31,7 +31,7 @@ class RuleStates(NamedTuple):
 
 
 def rule_states(moves: Transitions, is_barred: Bools) -> tuple[RuleStates, bool]:
-    """`is_barred` is by cell and mode. The flag says whether the nodes know all the rules."""
+    """The nodes, and whether they know all the rules. `is_barred` is by cell and mode."""
     (cells, count), jump = is_barred.shape, np.vstack([moves.jump, moves.entry])
     if moves.has_memory and (exact := _enumerated(moves, is_barred, jump)):
         return exact, True

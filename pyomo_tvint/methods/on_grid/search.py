@@ -16,7 +16,8 @@ from ...simulation.functions import ArrayFunction
 from ..board import beats, is_notable
 from ..method import NO_EQUATIONS, PLAIN, Declined, Method
 from ..run import Run
-from ..settings import FAIR_GAP
+from ..settings import BUDGET, FAIR_GAP
+from ..through_time.beam import NARROWEST
 from .actions import Actions, sampled
 from .cost_to_go import JOINT_AXES, CostToGo, cost_to_go, sides_for
 from .costates import priced
@@ -24,14 +25,11 @@ from .forward import Path, best_paths, best_shares, label_work, overhead
 from .plant import Plant
 from .source import Source
 
-_FIRST_WORK, _GROWTH, _MOST_WORK = 1.5e8, 2.5, 4e9  # of a round's tables; its beam gets as much
+_FIRST_SHARE = 0.01  # of the budget, for the first round's tables; its beam gets as much
 _FEW_CELLS = 24  # with fewer, the first round has less work
+_GROWTH = 2.5  # of the work after a round without a gain, and of a penalty that was too low
 _ZOOMS = 1.0, 0.3, 0.1  # the shares of the states' ranges that the rounds look at in turn
-_LEAST_STRIDES = 2  # to each side of the best trajectory
-_NARROWEST, _WIDEST = 32, 20_000  # labels
 _LABEL_BYTES = 200  # in each cell, at the most
-_CANDIDATES = 3  # schedules of a round that an NLP may repair or improve
-_STIFFENING, _SOFTEST = 3, 0.05  # factors of the penalty
 
 
 class GridRecursion(Method):
@@ -48,12 +46,11 @@ class GridRecursion(Method):
         self._backs_up = backs_up
         self._plant: Plant | None = None
         self._rounds, self._stiffness = 0, 1.0
-        self._work = _FIRST_WORK * min(1.0, run.problem.grid.cells / _FEW_CELLS)
-        self._too_soft = _SOFTEST
-        self._path: Path | None = None  # the best
+        self._work = _FIRST_SHARE * BUDGET * min(1.0, run.problem.grid.cells / _FEW_CELLS)
+        self._path: Path | None = None  # the best so far
         self._shares: Floats | None = None  # the best decisions along it, for each mode
         self._gain = 0.0  # by which the true model last improved on a path
-        self._judged: dict[bytes, float] = {}
+        self._judged: dict[bytes, float] = {}  # J of each schedule that has been evaluated
 
     @cached_property
     def _source(self) -> Source:
@@ -99,6 +96,7 @@ class GridRecursion(Method):
         return "the schedule is nearly as good as the relaxation" if is_near else None
 
     def call(self, gap: float) -> bool:
+        self._work = min(self._work, self.run.meter.stall_limit / 2)
         try:
             # A round is judged as a whole.
             with self.run.meter.limited(np.inf), np.errstate(all="ignore"):
@@ -111,32 +109,34 @@ class GridRecursion(Method):
             raise Declined(f"a callback fails at a trial state: {error}") from None
 
     def _round(self) -> bool:
+        """Return whether the round has searched the whole horizon with success."""
         run, before, plant = self.run, self.run.best, self._source.plant(self._reference())
         spent = plant.cells.work if plant is self._plant else 0.0
         if plant is not self._plant:
             self._plant, self._path, self._shares = plant, None, None
         plant = plant._replace(penalty=plant.penalty * self._stiffness)
-        actions = sampled(plant.cells.decisions, self._shares, 0.5 ** (1 + (self._rounds - 1) % 3))
+        actions = sampled(plant.cells.decisions, self._shares)
         to_go = self._cost_to_go(plant, actions)
         each = label_work(plant, actions, to_go, plant.cells.trial_work)
-        widest = min(_WIDEST, run.limits.memory / _LABEL_BYTES / len(plant.stages))
-        width = int(max(min(max(self._work, to_go.work) / each, widest), _NARROWEST))
-        paths = best_paths(plant, actions, to_go, width, _CANDIDATES, run.clock.check)
+        widest = run.limits.memory / _LABEL_BYTES / len(plant.stages)
+        width = int(max(min(max(self._work, to_go.work) / each, widest), NARROWEST))
+        paths = best_paths(plant, actions, to_go, width, run.clock.check)
         if not paths:
             raise Declined("no schedule gets through the cells")
 
         self._learn(plant, actions, to_go, paths)
-        self._vary_penalty(is_too_soft=paths[0].violation > 0)
+        self._stiffness *= _GROWTH if paths[0].violation else 1
         self._rounds += 1
         if paths[0].violation or not is_notable(run.best, before):
-            self._work = min(_MOST_WORK, _GROWTH * max(self._work, to_go.work))
+            self._work = _GROWTH * max(self._work, to_go.work)
         run.charge(to_go.work + overhead(plant, actions, to_go, width) + plant.cells.work - spent)
         if paths[0].violation or run.best.violation or self._source.holds_decisions:
             return False
         # With decisions, a grid of several states is too coarse to spare the local search.
         if plant.cells.axes == 1 or not plant.cells.decisions.any():
             run.post(is_best_on_grid=True)
-        return not _is_local(plant)
+        # Tables of single states miss what a decision can make up for, far from their trajectory.
+        return plant.cells.axes <= JOINT_AXES or not plant.cells.decisions.any()
 
     def _learn(self, plant: Plant, actions: Actions, to_go: CostToGo, paths: list[Path]) -> None:
         """Judge the paths, and note the trajectory and the decisions to search around next."""
@@ -146,19 +146,11 @@ class GridRecursion(Method):
             self._judge(plant, path, has_freedom)
         known = [paths[0]] if self._path is None else [self._path, paths[0]]
         self._path = min(known, key=lambda path: (path.violation, path.cost))
-        if not run.best.violation:
-            self._path = self._source.path_of(plant, run.best, self._path)
         if has_decisions:
             self._shares = best_shares(plant, actions, to_go, self._path)
 
-    def _vary_penalty(self, is_too_soft: bool) -> None:
-        """One that is too high keeps the beam away from limits, where the optimum tends to be."""
-        if is_too_soft:
-            self._too_soft = self._stiffness
-        softer = self._stiffness / _STIFFENING
-        self._stiffness = softer if softer > self._too_soft else _STIFFENING * self._stiffness
-
     def _reference(self) -> Floats:
+        """The point that gives their values to the decisions that span the horizon."""
         run, posted = self.run, self.run.board.reference
         if posted is not None and (run.best.violation or self._plant is None):
             return posted.primal
@@ -166,20 +158,19 @@ class GridRecursion(Method):
         return run.equations.primal(run.best) if is_known else self._source.reference
 
     def _cost_to_go(self, plant: Plant, actions: Actions) -> CostToGo:
-        run, box, path, prices = self.run, plant.box, self._path, None
+        """The backward pass, over the whole range of the states or around the best path."""
+        run, box, prices = self.run, plant.box, None
         centre = (box.low + box.high) / 2
-        is_on_best = _is_local(plant) and path is not None and path.violation == 0
-        if path is not None:
-            zooms, centre = _ZOOMS[is_on_best:], path.states
-            if (zoom := zooms[self._rounds % len(zooms)]) < 1:
-                reach = zoom * (box.high - box.low).max(axis=0) / 2
-                box = box.around(centre, np.maximum(reach, _LEAST_STRIDES * plant.stride))
+        if self._path is not None:
+            centre, zoom = self._path.states, _ZOOMS[self._rounds % len(_ZOOMS)]
+            # The grid must hold at least two steps to each side.
+            reach = np.maximum(zoom * (box.high - box.low).max(axis=0) / 2, 2 * plant.stride)
+            box = box.around(centre, reach) if zoom < 1 else box
         elif run.board.reference is not None or not run.best.violation:
             states = plant.by_edge(plant.cells.states_at(self._source.reference))
             centre = np.where(np.isnan(states), centre, states)
         if plant.cells.axes > JOINT_AXES:
-            modes = path.trials.modes if path is not None and is_on_best else None
-            prices, work = priced(plant, actions, box, centre, modes, run.clock)
+            prices, work = priced(plant, actions, box, centre, run.clock)
             run.charge(work)
         sides = sides_for(plant, actions, self._work, run.limits.memory)
         return cost_to_go(plant, actions, box, sides, prices, run.clock.check)
@@ -202,8 +193,3 @@ class GridRecursion(Method):
             self._gain = cost - iterate.objective
         if beats(iterate, before):
             run.accept(iterate, self.name)
-
-
-def _is_local(plant: Plant) -> bool:
-    """Tables of single states miss what a decision can make up for, far from their trajectory."""
-    return plant.cells.axes > JOINT_AXES and bool(plant.cells.decisions.any())

@@ -1,13 +1,12 @@
-"""A problem as the recursion's `Plant`, and the way between its iterates and the plant's paths."""
+"""Reading a problem as the `Plant` that the recursion on a grid runs on."""
 
 import math
 from functools import cached_property
 
 import numpy as np
 
-from ...problem.iterate import Iterate
 from ...runtime.compiled import Floats
-from ..cell_equations.cells import Cells, Trials
+from ..cell_equations.cells import Cells
 from ..cell_equations.cutting import Chain, cut_into_cells
 from ..cell_equations.placement import HELD, place
 from ..equation_problem import EquationProblem
@@ -23,7 +22,7 @@ _BYTES_PER_LINE, _BYTES_PER_ARC = 30, 12  # of the tape in each mode, and betwee
 
 
 class Source:
-    """All controls act together. `memory` is in bytes."""
+    """Builds the plant in which all controls act together, within so many bytes of `memory`."""
 
     def __init__(self, problem: EquationProblem, memory: float) -> None:
         self._problem, self._memory = problem, memory
@@ -68,7 +67,10 @@ class Source:
         return (problem.has_cell_problems or is_one_store) and not self.holds_decisions
 
     def plant(self, reference: Floats) -> Plant:
-        """The same as before, unless the held variables have other values. Raises `Declined`."""
+        """The plant whose decisions that span the horizon have their values in `reference`.
+
+        It is built anew only if those have changed. Raises `Declined`.
+        """
         problem, chain, group = self._problem, self._chain, self.group
         is_held = chain.stage == HELD
         if self._plant is not None and np.allclose(reference[is_held], self.reference[is_held]):
@@ -86,13 +88,5 @@ class Source:
         return self._plant
 
     def objective(self, plant: Plant, path: Path) -> float:
+        """J along the path, with the constants that no cell has."""
         return float(path.cost + plant.cells.cut.offsets[-1] + self._problem.constant)
-
-    def path_of(self, plant: Plant, iterate: Iterate, near: Path) -> Path:
-        """Of a feasible `iterate`. It knows no running totals, which stay those of `near`."""
-        cells, primal = plant.cells, self._problem.primal(iterate)
-        modes, states = self.group.path(iterate.schedule), plant.by_edge(cells.states_at(primal))
-        states = np.where(np.isnan(states), near.states, states)
-        shares = cells.shares_at(primal, plant.stages, modes, states[:-1].T)
-        cost = iterate.objective - cells.cut.offsets[-1] - self._problem.constant
-        return Path(Trials(plant.stages, modes, states[:-1].T, shares), states, cost, 0.0)

@@ -19,11 +19,10 @@ from ...simulation.stages import cut_into_stages
 from ...subproblem import Switching, Transitions
 from ..equation_problem import EquationProblem
 from ..groups import MAX_COMBINATIONS
+from ..settings import BUDGET
 from .beam import run_beam
-from .costates import guided
-from .course import Course
-
-_WORK, _WIDEST = 3e9, 8000  # as for the widest beam on one grid
+from .costates import with_costates
+from .stage_model import StageModel
 
 
 def joint_schedules(
@@ -73,12 +72,12 @@ def joint_schedules(
     if stages is None:
         return None
     implicit = Implicit.of(stages, causal.program, workspace)
-    course = Course.of(stages, Transitions(rules, modes), np.concatenate(by_cell, axis=2), table)
-    course = course._replace(may_switch=np.column_stack(may_switch), has_memory=True)
+    model = StageModel.of(stages, Transitions(rules, modes), np.concatenate(by_cell, axis=2), table)
+    model = model._replace(may_switch=np.column_stack(may_switch), has_memory=True)
     multipliers = causal.multipliers(dual)[stages.taken]
-    course = guided(course, implicit, primal[columns], multipliers, np.random.default_rng(0))
-    width = int(np.clip(_WORK / course.work_with(workspace), 1, _WIDEST))
-    cost, violation, _, path = run_beam(course, implicit, width, 1.0, clock.check)
+    model = with_costates(model, implicit, primal[columns], multipliers)
+    width = max(1, int(BUDGET / 10 / model.work_with(workspace)))
+    cost, violation, _, path = run_beam(model, implicit, width, 1.0, clock.check)
     if len(cost) == 0:
         return None
     best = path(int(np.lexsort((cost, violation))[0]))

@@ -16,14 +16,18 @@ from ...simulation.lanes import COST, PRICED, VIOLATION, advance
 from ...simulation.registers import Registers
 from ...simulation.stages import STATE
 from ...subproblem.rules.automaton import initial_state, next_state
-from .course import Course
+from .stage_model import StageModel
 from .thinning import thin
 
+NARROWEST = 32  # labels; with fewer, luck decides which beam does best
 _WORK_BETWEEN_CHECKS = 1e8  # a tenth of a second
 
 
 class TerminalLabels(NamedTuple):
-    """The labels at the end. `priced` is the last constraints times their multipliers."""
+    """The labels after the last cell, and the `path` of modes that leads to each.
+
+    `priced` is the last cell's constraints times their multipliers.
+    """
 
     cost: Floats
     violation: Floats
@@ -32,21 +36,28 @@ class TerminalLabels(NamedTuple):
 
 
 def run_beam(
-    course: Course, implicit: Implicit | None, width: int, share: float, check: Callable[[], None]
+    model: StageModel,
+    implicit: Implicit | None,
+    width: int,
+    kept_share: float,
+    check: Callable[[], None],
 ) -> TerminalLabels:
-    """Keep `width` labels in each cell: the most promising `share` of those that lead a box."""
-    cells, choices = course.table.shape
-    size, controls = width * choices, course.modes.shape[1]
-    states = np.empty((2, course.stages.widest_state, size))
+    """Keep `width` labels in each cell.
+
+    The boxes adapt so that these are the most promising `kept_share` of the boxes' best labels.
+    """
+    cells, choices = model.table.shape
+    size, controls = width * choices, model.modes.shape[1]
+    states = np.empty((2, model.stages.widest_state, size))
     figures, memory = np.zeros((2, 3, size)), np.empty((2, size, controls), np.int64)
     trail = np.empty((2, cells, width), np.int32)
-    extensions, registers = np.empty((2, size), np.int64), Registers.of(course.stages)
+    extensions, registers = np.empty((2, size), np.int64), Registers.of(model.stages)
     count, resolution = 1, float(width)
     chunk = (
         int(
             cells
             * _WORK_BETWEEN_CHECKS
-            / (course.label_work * width * (1 if implicit is None else 20))
+            / (model.label_work * width * (1 if implicit is None else 20))
         )
         + 1
     )
@@ -54,7 +65,7 @@ def run_beam(
         check()
         span = first, min(cells, first + chunk)
         count, resolution = _sweep(
-            course,
+            model,
             implicit,
             registers,
             span,
@@ -65,7 +76,7 @@ def run_beam(
             trail,
             count,
             resolution,
-            share,
+            kept_share,
         )
 
     def path(label: int) -> Ints:
@@ -77,7 +88,7 @@ def run_beam(
 
 @kernel
 def _sweep(
-    course: Course,
+    model: StageModel,
     implicit: Implicit | None,
     registers: Registers,
     span: tuple[int, int],
@@ -88,13 +99,13 @@ def _sweep(
     trail: Ints,
     count: int,
     resolution: float,
-    share: float,
+    kept_share: float,
 ) -> tuple[int, float]:
     """Index 0 of `states`, `figures` and `memory` has the labels, and index 1 their extensions."""
-    stages, width, last_cell = course.stages, trail.shape[2], len(course.table) - 1
+    stages, width, last_cell = model.stages, trail.shape[2], len(model.table) - 1
     parents, modes, paid = extensions[0], extensions[1], np.empty(extensions.shape[1])
     for cell in range(span[0], span[1]):
-        made = _extend(course, cell, count, trail, memory, parents, modes, paid)
+        made = _extend(model, cell, count, trail, memory, parents, modes, paid)
         advance(
             stages,
             implicit,
@@ -102,9 +113,9 @@ def _sweep(
             cell,
             states[0],
             parents[:made],
-            course.levels,
+            model.levels,
             modes,
-            course.multipliers,
+            model.multipliers,
             states[1],
             figures[1],
         )
@@ -117,7 +128,7 @@ def _sweep(
         first = stages.starts[cell, STATE]
         axes = stages.starts[cell + 1, STATE] - first
         extended = states[1], figures[1], memory[1], modes[:made]
-        kept, resolution = thin(course, first, axes, *extended, resolution, width, share)
+        kept, resolution = thin(model, first, axes, *extended, resolution, width, kept_share)
         count = len(kept)
         for label in range(count):
             new = np.uint64(kept[label])
@@ -127,7 +138,7 @@ def _sweep(
         for axis in range(axes):
             for label in range(count):
                 states[0, axis, label] = states[1, axis, np.uint64(kept[label])]
-        for control in range(memory.shape[2] if course.has_memory else 0):
+        for control in range(memory.shape[2] if model.has_memory else 0):
             for label in range(count):
                 memory[0, label, control] = memory[1, np.uint64(kept[label]), control]
     return count, resolution
@@ -135,7 +146,7 @@ def _sweep(
 
 @inner
 def _extend(
-    course: Course,
+    model: StageModel,
     cell: int,
     count: int,
     trail: Ints,
@@ -145,30 +156,30 @@ def _extend(
     paid: Floats,
 ) -> int:
     """List the modes that each label may take, with what they cost. Return how many there are."""
-    choices, made, table, jump = len(course.modes), 0, course.table[cell], course.jump
+    choices, made, table, jump = len(model.modes), 0, model.table[cell], model.jump
     for parent in range(count):
         last = np.uint64(trail[1, cell - 1, parent] if cell else choices)
         for choice in range(choices):
             new = np.uint64(made)
             parents[new], modes[new], paid[new] = parent, choice, table[choice] + jump[last, choice]
             made += paid[new] < np.inf
-    if not course.has_memory:
+    if not model.has_memory:
         for control in range(memory.shape[2]):
             for index in range(made):
-                memory[1, index, control] = course.modes[np.uint64(modes[index]), control]
+                memory[1, index, control] = model.modes[np.uint64(modes[index]), control]
         return made
-    listed, made, rules = made, 0, course.rules
+    listed, made, rules = made, 0, model.rules
     for index in range(listed):
         label, mode, new = np.uint64(parents[index]), np.uint64(modes[index]), np.uint64(made)
         allowed = True
         for control in range(memory.shape[2]):
             state = memory[0, label, control] if cell else initial_state(rules, control)
-            state = next_state(rules, control, cell, state, course.modes[mode, control])
+            state = next_state(rules, control, cell, state, model.modes[mode, control])
             memory[1, new, control] = state
             allowed &= state >= 0
-            if not course.may_switch[cell, control]:
+            if not model.may_switch[cell, control]:
                 allowed &= (
-                    course.modes[mode, control] == course.modes[trail[1, cell - 1, label], control]
+                    model.modes[mode, control] == model.modes[trail[1, cell - 1, label], control]
                 )
         parents[new], modes[new], paid[new] = label, mode, paid[index]
         made += allowed

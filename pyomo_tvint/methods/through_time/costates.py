@@ -7,59 +7,36 @@ from ...simulation.implicit_lanes import Implicit
 from ...simulation.lanes import COST, PRICED, advance
 from ...simulation.registers import Registers
 from ...simulation.stages import STATE, Stages
-from .course import Course
+from .stage_model import StageModel
 
 _STEP = 1e-6  # of a forward difference, relative
-_DISTURBANCE = 0.05  # relative; enough to show curvature, too little to leave the model's domain
 
 
-def guided(
-    course: Course,
-    implicit: Implicit | None,
-    values: Floats,
-    multipliers: Floats,
-    random: np.random.Generator,
-) -> Course:
-    """`course` with the cost to go of the trajectory at `values`, to first order.
-
-    A state whose costate is the same on a disturbed trajectory with other multipliers only adds up
-    a cost. The costate then says all about it, and the boxes need not divide it.
-    """
-    stages, cells = course.stages, np.arange(len(values))
-    costates = costates_of(course, implicit, values, multipliers)
-    noise = 1 + _DISTURBANCE * random.uniform(-1, 1, len(stages.constants))
-    constants = stages.constants.copy()
-    constants[stages.state] = ((constants + _STEP) * noise)[stages.state]
-    moved = course._replace(stages=stages._replace(constants=constants))
-    drawn = course.levels[
-        cells % len(course.levels), random.integers(len(course.modes), size=len(cells))
-    ]
-    size = max(np.abs(multipliers).max(initial=0.0), np.abs(costates).max(initial=0.0), 1e-3)
-    others = multipliers + size * random.random(len(multipliers))
-    disturbed = costates_of(moved, implicit, values + _DISTURBANCE * (drawn - values), others)
-    is_sum = np.abs(costates - disturbed) < 1e-4 * np.abs(costates)
-    return course._replace(
-        costates=costates, importance=np.where(is_sum, 0.0, 1.0), multipliers=multipliers
-    )
+def with_costates(
+    model: StageModel, implicit: Implicit | None, values: Floats, multipliers: Floats
+) -> StageModel:
+    """`model` with the costates of the trajectory on which the controls have these `values`."""
+    costates = costates_of(model, implicit, values, multipliers)
+    return model._replace(costates=costates, multipliers=multipliers)
 
 
 def costates_of(
-    course: Course, implicit: Implicit | None, values: Floats, multipliers: Floats
+    model: StageModel, implicit: Implicit | None, values: Floats, multipliers: Floats
 ) -> Floats:
-    """The multipliers stand for the prices of the slacks too."""
-    stages = course.stages._replace(prices=np.full(len(course.stages.prices), np.inf))
+    """The slopes of the Lagrangian in each state. A slack is priced by its row's multiplier."""
+    stages = model.stages._replace(prices=np.full(len(model.stages.prices), np.inf))
     reference, levels = stages.constants[stages.state], values[:, None].copy()
     costates = _costates(stages, implicit, Registers.of(stages), reference, levels, multipliers)
     return np.nan_to_num(costates, posinf=0, neginf=0)
 
 
-def with_proximal_term(course: Course, families: Ints, weight: float) -> Course:
-    """`course` with a cost to go of `weight` for a state a whole range away from the reference.
+def with_proximal_term(model: StageModel, families: Ints, weight: float) -> StageModel:
+    """`model` with a cost to go of `weight` for a state a whole range away from the reference.
 
     Where the relaxation is singular the costates leave many labels tied, and most of those drift
     where no schedule can follow. `families` says which slots share their range.
     """
-    stages = course.stages
+    stages = model.stages
     family = np.append(families, families.max() + 1)[
         np.minimum(stages.origin[stages.state] - 1, len(families))
     ]
@@ -68,9 +45,7 @@ def with_proximal_term(course: Course, families: Ints, weight: float) -> Course:
     np.minimum.at(low, family, reference)
     np.maximum.at(high, family, reference)
     spans = np.maximum(high - low, 1e-2 * np.maximum(-low, high))[family]
-    return course._replace(
-        curvatures=weight * course.importance / np.where(spans > 0, spans, np.inf) ** 2
-    )
+    return model._replace(curvatures=weight / np.where(spans > 0, spans, np.inf) ** 2)
 
 
 @kernel

@@ -12,16 +12,17 @@ from ...continuous.value_function import ValueFunction
 from ..board import Reference, beats
 from ..groups import Group
 from ..method import NO_EQUATIONS, Declined, Method
+from ..settings import BUDGET
 from .beam import run_beam
 from .costates import with_proximal_term
-from .setting import setting_of, widest
+from .group_model import group_model_of, widest
 from .shooting import Shooting, Shot
 from .slacks import Slacks, slacks_of
 
-_WORK = 8e8  # of one beam
+_TRIES = 10  # beams in a row without a gain; together they take half of the budget
 _OTHER_PERIOD = 0.5  # the share of beams that draw the period, since whole cells may suit another
 _OTHER_START = 0.3  # the share that start from any shot of the beam before, and not from its best
-_SHOTS = 80  # of its schedules
+_SHOTS = 80  # of a beam's schedules, whose cycles are closed
 # Each beam draws these anew: the proximal weight as a share of the relaxation's value, and the
 # price of missing the first state as a multiple of its multiplier.
 _PROXIMAL_WEIGHTS, _PRICES = (1e-4, 1e-3), (1.0, 6.0)
@@ -42,7 +43,7 @@ class Cycles(Method):
         return Shooting.of(self.run.equations, self._slacks)
 
     def tries(self) -> float:
-        return 10
+        return _TRIES
 
     def declines(self) -> str | None:
         run = self.run
@@ -72,34 +73,34 @@ class Cycles(Method):
         return not run.best.violation
 
     def _shots(self, group: Group, shooting: Shooting) -> list[Shot]:
+        """Run one beam, and close the cycles of its best schedules and of some further down."""
         run, problem, reference = self.run, self.run.equations, self.run.board.reference
         assert reference is not None and reference.dual is not None
         primal, unknowns = reference.primal.copy(), shooting.unknowns
         if self._start is not None:
             primal[unknowns] = self._start.primal[unknowns]
         if self._start is not None and run.random.random() < _OTHER_PERIOD:
-            transcription, free = problem.transcription, problem.causal.free
-            spans = free[np.isinf(problem.times.order[free])]
-            spans = spans[np.isfinite(transcription.upper - transcription.lower)[spans]]
-            primal[spans] = run.random.uniform(
-                transcription.lower[spans], transcription.upper[spans]
-            )
+            lower, upper = problem.transcription.lower, problem.transcription.upper
+            spans = problem.causal.free[np.isinf(problem.times.order[problem.causal.free])]
+            spans = spans[np.isfinite(upper - lower)[spans]]
+            primal[spans] = run.random.uniform(lower[spans], upper[spans])
         proximal, price = np.exp(run.random.uniform(*np.log([_PROXIMAL_WEIGHTS, _PRICES]).T))
         prices = price * np.abs(reference.dual[problem.causal.origins])
         slacks = self._slacks._replace(
             prices=np.where(shooting.is_target, prices, self._slacks.prices)
         )
-        setting = setting_of(run, group, slacks, Reference(primal, reference.dual))
-        if setting is None:
+        own = group_model_of(run, group, slacks, Reference(primal, reference.dual))
+        if own is None:
             raise Declined("the model has no small state, or no stages in time")
-        width = int(np.clip(_WORK / len(run.groups) / setting.label_work, 1, widest(run, group)))
+        work = BUDGET / 2 / _TRIES / len(run.groups)
+        width = int(np.clip(work / own.label_work, 1, widest(run, group)))
         weight = proximal * abs(problem.transcription.rows_at(reference.primal)[-1])
-        course = with_proximal_term(setting.course, problem.transcription.families, weight)
-        cost, violation, priced, path = run_beam(course, setting.implicit, width, 0.6, run.check)
-        run.charge(width * setting.label_work)
+        model = with_proximal_term(own.model, problem.transcription.families, weight)
+        cost, violation, priced, path = run_beam(model, own.implicit, width, 0.6, run.check)
+        run.charge(width * own.label_work)
         order = np.lexsort((cost + priced, violation))
         ranks = np.unique(np.geomspace(1, len(order) / 2 + 1, _SHOTS).astype(int) - 1)
-        schedules = [group.with_path(setting.schedule, path(k)) for k in order[ranks[: len(order)]]]
+        schedules = [group.with_path(own.schedule, path(k)) for k in order[ranks[: len(order)]]]
         primal[slacks.columns] = problem.transcription.lower[slacks.columns]
         return shooting.shots(schedules, primal)
 

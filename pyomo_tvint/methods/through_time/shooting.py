@@ -17,7 +17,7 @@ _CALL_WORK = 3e5  # measured nanoseconds of Python around a simulation
 
 
 class Shot(NamedTuple):
-    """The `excess` is the sum of what the inequalities are broken by."""
+    """A schedule with its closed cycle. `excess` is the summed violation of the inequalities."""
 
     schedule: Ints
     primal: Floats
@@ -60,7 +60,7 @@ class Shooting:
         )
 
     def shots(self, schedules: list[Ints], primal: Floats) -> list[Shot]:
-        """Those whose cycle closes. They share a Jacobian for as long as it serves."""
+        """A shot for each schedule whose cycle closes. They share a Jacobian while it serves."""
         problem, shots, inverse = self._problem, [], None
         for schedule in schedules:
             point, before = primal.copy(), np.inf

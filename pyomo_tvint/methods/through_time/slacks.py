@@ -20,7 +20,7 @@ class Slacks(NamedTuple):
 
 
 def slacks_of(problem: EquationProblem, among: Bools | None = None) -> Slacks:
-    """Only the decisions `among` the columns count."""
+    """The slacks `among` the columns: decisions with a cost that only loosen one or two rows."""
     causal, transcription = problem.causal, problem.transcription
     prices = np.full(len(causal.origins), np.inf)
     if not problem.model.has_decisions:

@@ -6,18 +6,18 @@ indices are unsigned, which spares a test for negative ones.
 
 import numpy as np
 
-from ...runtime.compiled import Floats, Ints
+from ...runtime.compiled import Bools, Floats, Ints
 from ...runtime.hash_tables import HASH_MULTIPLIER
 from ...runtime.lean import allocating, inner
 from ...simulation.lanes import COST, VIOLATION
-from .course import Course
+from .stage_model import StageModel
 
 _SPARSEST = 8  # keys for each label; up to this, a table of them all is quicker than hashing
 
 
 @allocating
 def thin(
-    course: Course,
+    model: StageModel,
     first: int,
     axes: int,
     states: Floats,
@@ -26,24 +26,24 @@ def thin(
     modes: Ints,
     resolution: float,
     width: int,
-    share: float,
+    kept_share: float,
 ) -> tuple[Ints, float]:
     """The extensions worth keeping, and the next cell's `resolution`.
 
     That is the number of boxes across the spread of a state; it adapts so that about
-    ``width / share`` labels lead a box. A box has a leader for each level and state of the rules,
-    unless switching from its very best label is cheaper.
+    ``width / kept_share`` labels lead a box. A box has a leader for each level and state of the
+    rules, unless switching from its very best label is cheaper.
     """
     alive = _least_violating(figures[VIOLATION, : len(modes)], width)
-    score, position, extents = _located(course, first, axes, states, figures[COST], alive)
-    room = width / share
+    score, position, varies = _located(model, first, axes, states, figures[COST], alive)
+    room = width / kept_share
     while True:
-        keys, span = _boxes(position, extents, resolution)
+        keys, span = _boxes(position, varies, resolution)
         rivals: Ints = np.arange(len(alive))
-        if not course.has_memory:
-            rivals = _worth_their_mode(course.jump, modes, alive, keys, span, score)
+        if not model.has_memory:
+            rivals = _worth_their_mode(model.jump, modes, alive, keys, span, score)
         rivals = _leading(rivals, alive, memory, keys, span, score)
-        if len(rivals) <= (room if share == 1 else 1.3 * room) or resolution < 1:
+        if len(rivals) <= (room if kept_share == 1 else 1.3 * room) or resolution < 1:
             break
         resolution *= 0.85
     resolution = min(resolution * (1.05 if len(rivals) < 0.85 * room else 0.98), 1e6)
@@ -76,35 +76,35 @@ def _least_violating(violation: Floats, width: int) -> Ints:
 
 @allocating
 def _located(
-    course: Course, first: int, axes: int, states: Floats, cost: Floats, alive: Ints
-) -> tuple[Floats, Floats, Floats]:
-    """Each label's cost with that to go, and its position from 0 to the extent of each axis."""
-    score, position, extents = np.empty(len(alive)), np.empty((axes, len(alive))), np.zeros(axes)
+    model: StageModel, first: int, axes: int, states: Floats, cost: Floats, alive: Ints
+) -> tuple[Floats, Floats, Bools]:
+    """Each label's cost with that to go, its position from 0 to 1, and which axes vary."""
+    score, position = np.empty(len(alive)), np.empty((axes, len(alive)))
+    varies = np.zeros(axes, np.bool_)
     for index in range(len(alive)):
         score[index] = cost[np.uint64(alive[index])]
     for axis in range(axes):
         low, high = np.inf, -np.inf
-        slope, curvature = course.costates[first + axis], course.curvatures[first + axis]
-        centre = course.stages.constants[course.stages.state[first + axis]]
+        slope, curvature = model.costates[first + axis], model.curvatures[first + axis]
+        centre = model.stages.constants[model.stages.state[first + axis]]
         for index in range(len(alive)):
             value = position[axis, index] = states[axis, np.uint64(alive[index])]
             score[index] += (slope + curvature * (value - centre)) * (value - centre)
             low, high = value if value < low else low, value if value > high else high
         if high - low > 1e-9 * max(abs(low), abs(high)):
-            extents[axis] = course.importance[first + axis]
-            scale = extents[axis] / (high - low)
+            varies[axis], scale = True, 1 / (high - low)
             for index in range(len(alive)):
                 position[axis, index] = (position[axis, index] - low) * scale
-    return score, position, extents
+    return score, position, varies
 
 
 @allocating
-def _boxes(position: Floats, extents: Floats, resolution: float) -> tuple[Ints, float]:
+def _boxes(position: Floats, varies: Bools, resolution: float) -> tuple[Ints, float]:
     """The number of each label's box, and how many there are. Too large a number wraps around."""
     keys, span = np.zeros(position.shape[1], np.int64), 1.0
-    for axis in range(len(extents)):
-        if extents[axis] > 0:
-            radix = int(extents[axis] * resolution) + 2 | 1
+    for axis in range(len(varies)):
+        if varies[axis]:
+            radix = int(resolution) + 2 | 1
             span *= radix
             for index in range(len(keys)):
                 keys[index] = keys[index] * radix + int(position[axis, index] * resolution)

@@ -15,7 +15,7 @@ _LABEL_WORK, _STATE_WORK, _INSTRUCTION_WORK = 40, 6, 0.7
 _CHORD_SHARE = 0.12  # measured, of the effort that Newton's method would take in each lane
 
 
-class Course(NamedTuple):
+class StageModel(NamedTuple):
     """A *label* is a partial schedule with its exact state and its cost so far.
 
     Attributes
@@ -25,14 +25,12 @@ class Course(NamedTuple):
     jump
         The switching costs between modes; the last row is for the first cell.
     may_switch
-        By cell and control. It counts only if the course `has_memory`.
+        By cell and control. It counts only if the rules have a memory, as `has_memory` says.
     table
         What each mode costs in each cell beside the stages' own terms; inf bars it.
     costates, curvatures
         For each entry of `stages.state`, the coefficients of its distance from the reference
         trajectory, and of the square, in the cost to go.
-    importance
-        For each such entry, how finely the boxes divide its spread, from 0 to 1.
     multipliers
         Of the constraints.
     """
@@ -47,12 +45,11 @@ class Course(NamedTuple):
     table: Floats
     costates: Floats
     curvatures: Floats
-    importance: Floats
     multipliers: Floats
 
     @classmethod
-    def of(cls, stages: Stages, moves: Transitions, levels: Floats, table: Floats) -> "Course":
-        """Without a cost to go."""
+    def of(cls, stages: Stages, moves: Transitions, levels: Floats, table: Floats) -> "StageModel":
+        """A model whose cost to go is zero."""
         jump, states = np.vstack([moves.jump, moves.entry]), np.zeros(len(stages.state))
         return cls(
             stages,
@@ -65,7 +62,6 @@ class Course(NamedTuple):
             table,
             states,
             states,
-            states + 1,
             np.zeros(len(stages.prices)),
         )
 

@@ -1,7 +1,7 @@
-"""Setting a beam up for some controls, along a reference trajectory.
+"""GroupModel a beam up for some controls, along a reference trajectory.
 
 A beam cannot make continuous decisions. Those of the whole horizon keep the reference's values,
-and slacks are paid for. The true model then judges the result.
+and a constraint with a slack is charged that slack's price. The true model judges the result.
 """
 
 from typing import NamedTuple
@@ -14,28 +14,29 @@ from ...simulation.stages import cut_into_stages
 from ..board import Reference
 from ..groups import Group
 from ..run import Run
-from .costates import costates_of, guided
-from .course import Course
+from .costates import costates_of, with_costates
 from .slacks import Slacks
-
-TRAIL_BYTES = 8  # that a beam keeps for each label and cell
-_WIDEST = 8000  # labels
+from .stage_model import StageModel
 
 
-class Setting(NamedTuple):
-    """A course, and the schedule that the other controls keep to.
+class GroupModel(NamedTuple):
+    """A stage model, and the `schedule` that the controls outside the group keep to.
 
-    `label_work` includes Newton's method. `plain_costates` are those without the constraints.
+    `label_work` is the work of one more label in every cell, with Newton's method. The
+    `plain_costates` are those of the objective alone, without the constraints.
     """
 
-    course: Course
+    model: StageModel
     implicit: Implicit | None
     label_work: float
     schedule: Ints
     plain_costates: Floats
 
 
-def setting_of(run: Run, group: Group, slacks: Slacks, reference: Reference) -> Setting | None:
+def group_model_of(
+    run: Run, group: Group, slacks: Slacks, reference: Reference
+) -> GroupModel | None:
+    """None if the model has no stages in time, or some cell allows none of the group's modes."""
     problem, best, members = run.equations, run.best, group.members
     causal, primal = problem.causal, reference.primal.copy()
     columns = np.concatenate([problem.columns[member] for member in members])
@@ -66,21 +67,23 @@ def setting_of(run: Run, group: Group, slacks: Slacks, reference: Reference) -> 
     if stages is None or np.isinf(table).all(axis=1).any():
         return None
     implicit = Implicit.of(stages, causal.program, workspace)
-    course = Course.of(stages, group.transitions, levels, table)
-    plain = course.costates
+    model = StageModel.of(stages, group.transitions, levels, table)
+    plain = model.costates
     if reference.dual is not None:
         multipliers = (causal.multipliers(reference.dual) * scale)[stages.taken]
-        course = guided(course, implicit, primal[places], multipliers, run.random)
+        model = with_costates(model, implicit, primal[places], multipliers)
         plain = (
-            costates_of(course, implicit, primal[places], 0 * multipliers)
+            costates_of(model, implicit, primal[places], 0 * multipliers)
             if multipliers.any()
-            else course.costates
+            else model.costates
         )
     run.charge(20 * len(workspace.values))
-    return Setting(course, implicit, course.work_with(workspace), schedule, plain)
+    return GroupModel(model, implicit, model.work_with(workspace), schedule, plain)
 
 
-def widest(run: Run, group: Group, most: int = _WIDEST) -> int:
-    cells = run.problem.grid.cells
-    fitting = int(run.limits.memory / (2 * TRAIL_BYTES) / cells)
-    return max(1, min(most, fitting, len(group.modes) ** min(20, cells)))
+def widest(run: Run, group: Group) -> int:
+    """The most labels that fit into the memory, or that the group has schedules."""
+    cells, modes = run.problem.grid.cells, len(group.modes)
+    states = run.equations.times.is_carried.sum() / cells
+    fitting = run.limits.memory / 16 / (cells + modes * (states + len(group.members) + 8))
+    return max(1, min(int(fitting), modes ** min(32, cells)))
