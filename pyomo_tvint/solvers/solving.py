@@ -35,7 +35,10 @@ _VIOLATIONS_SHOWN = 5
 _LOOSE = 1e-6  # a larger tolerance allows what HiGHS would call infeasible
 _NEAR_MISS = 100  # tolerances; spread over several rows, such a violation may vanish
 _PROVED = "The schedule is proved to be globally optimal: the gap is 0%."
-_CUT_SHORT = "The search has ended with a feasible schedule. A larger effort may improve it."
+_CUT_SHORT = (
+    "The search stopped early: the schedule is feasible, but may not be locally optimal. "
+    "A larger effort goes on."
+)
 _ADVICE = (
     "More starts or a finer grid may help, and for an equality a larger equality_tolerance: "
     "integer levels rarely hit a value exactly."

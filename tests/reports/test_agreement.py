@@ -5,6 +5,7 @@ import pytest
 from plants import random_store
 from support import solve, worst_violation
 
+from benchmarks import models
 from pyomo_tvint import TVControl, check_optimality
 
 
@@ -19,6 +20,14 @@ def test_on_random_models(decisions, curvature, seed):
     report = check_optimality(m)
     assert report.optimal == is_solved, report.verdict
     assert not is_solved or worst_violation(m) <= 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["electrolyser", "hydro_cascade"])
+def test_a_plant_is_accepted_unless_the_solver_says_that_it_stopped_early(name):
+    m = models.load(name).build()
+    message = solve(m).solver.termination_message
+    assert "stopped early" in message or check_optimality(m).optimal
 
 
 @pytest.mark.slow
