@@ -184,6 +184,29 @@ def test_a_fleet_with_decisions_is_decomposed():
     assert pyo.value(m.cost) == pytest.approx(2 * 1.1 * (1 + 2 + 3 + 4), rel=1e-5)
 
 
+@pytest.mark.parametrize("has_total", [False, True])
+def test_units_that_share_a_rising_tariff_spread_their_load(has_total):
+    """Each of four heaters must run at full power in one of four cells, and so each in its own."""
+    m = pyo.ConcreteModel()
+    m.t, m.units = pyo.RangeSet(0, 3), pyo.RangeSet(0, 3)
+    m.on = TVControl(m.units, time=m.t, levels=[0, 1], beta=0)
+    m.part, m.heat = pyo.Var(m.units, m.t, bounds=(0, 1)), pyo.Var(m.units, range(5), bounds=(0, 3))
+    m.heat[:, 0].fix(0)
+    m.heat[:, 4].setlb(1)
+    m.rows = pyo.ConstraintList()
+    for unit, t in m.part:
+        m.rows.add(m.part[unit, t] <= m.on[unit].u[t])
+        m.rows.add(m.heat[unit, t + 1] == m.heat[unit, t] + m.part[unit, t])
+    power = [sum(m.on[k].u[t] + m.part[k, t] ** 2 / 10 for k in m.units) for t in m.t]
+    if has_total:
+        m.total = pyo.Var(m.t, bounds=(0, 10))
+        m.meter = pyo.Constraint(m.t, rule=lambda m, t: m.total[t] == power[t])
+    m.cost = pyo.Objective(expr=sum((m.total if has_total else power)[t] ** 2 for t in m.t))
+    solve(m)
+    assert worst_violation(m) < 1e-6
+    assert pyo.value(m.cost) == pytest.approx(4 * 1.1**2, rel=1e-5)
+
+
 def test_a_cycle_with_a_free_period_comes_near_the_optimum():
     """A heater keeps a room within a band, which loses heat as the square of its temperature."""
     cells, m = 10, pyo.ConcreteModel()

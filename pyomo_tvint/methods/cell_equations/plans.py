@@ -76,7 +76,9 @@ class _Planner:
         is_explicit = np.isin(
             np.arange(size[1]), shape.variable[entries][shape.degree[entries] == LINEAR]
         )
-        by_freedom = np.argsort(shape.freedom - 2 * is_explicit, kind="stable")
+        # Of two equal candidates, the decision is the one that Newton's method would have to find.
+        curves = np.bincount(shape.variable[entries], shape.degree[entries] == CURVED, size[1])
+        by_freedom = np.lexsort((curves > 0, shape.freedom - 2 * is_explicit))
         by_length = np.argsort(incidence.getnnz(axis=1), kind="stable")
         matched = structure.match(incidence, lambda: (by_length, by_freedom))
         self._rows, self._columns, starts, _ = structure.order_blocks(incidence, *matched)

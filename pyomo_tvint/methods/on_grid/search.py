@@ -5,6 +5,8 @@ over the whole horizon, sees only the beam's best schedules. Later rounds have m
 the grid and the samples of the decisions closer around the best trajectory.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -25,7 +27,7 @@ from .forward import Path, best_paths, best_shares, label_work, overhead
 from .plant import Plant
 from .source import Source
 
-_FIRST_SHARE = 0.01  # of the budget, for the first round's tables; its beam gets as much
+FIRST_SHARE = 0.01  # of the budget, for the first round's tables; its beam gets as much
 _FEW_CELLS = 24  # with fewer, the first round has less work
 _GROWTH = 2.5  # of the work after a round without a gain, and of a penalty that was too low
 _ZOOMS = 1.0, 0.3, 0.1  # the shares of the states' ranges that the rounds look at in turn
@@ -46,7 +48,7 @@ class GridRecursion(Method):
         self._backs_up = backs_up
         self._plant: Plant | None = None
         self._rounds, self._stiffness = 0, 1.0
-        self._work = _FIRST_SHARE * BUDGET * min(1.0, run.problem.grid.cells / _FEW_CELLS)
+        self._work = FIRST_SHARE * BUDGET * min(1.0, run.problem.grid.cells / _FEW_CELLS)
         self._path: Path | None = None  # the best so far
         self._shares: Floats | None = None  # the best decisions along it, for each mode
         self._gain = 0.0  # by which the true model last improved on a path
@@ -97,16 +99,8 @@ class GridRecursion(Method):
 
     def call(self, gap: float) -> bool:
         self._work = min(self._work, self.run.meter.stall_limit / 2)
-        try:
-            # A round is judged as a whole.
-            with self.run.meter.limited(np.inf), np.errstate(all="ignore"):
-                return self._round()
-        except (Stop, Declined):
-            raise
-        except Exception as error:
-            if not self.run.equations.transcription.callbacks:
-                raise
-            raise Declined(f"a callback fails at a trial state: {error}") from None
+        with trial_states(self.run):
+            return self._round()
 
     def _round(self) -> bool:
         """Return whether the round has searched the whole horizon with success."""
@@ -193,3 +187,17 @@ class GridRecursion(Method):
             self._gain = cost - iterate.objective
         if beats(iterate, before):
             run.accept(iterate, self.name)
+
+
+@contextmanager
+def trial_states(run: Run) -> Iterator[None]:
+    """For a round, which is judged as a whole, and tries states at which the model may fail."""
+    try:
+        with run.meter.limited(np.inf), np.errstate(all="ignore"):
+            yield
+    except (Stop, Declined):
+        raise
+    except Exception as error:
+        if not run.equations.transcription.callbacks:
+            raise
+        raise Declined(f"a callback fails at a trial state: {error}") from None

@@ -12,6 +12,7 @@ from ..cell_equations.placement import HELD, place
 from ..equation_problem import EquationProblem
 from ..groups import Group
 from ..method import Declined
+from ..structure.fleet import SHARED, Fleet
 from .actions import sampled
 from .cost_to_go import JOINT_AXES
 from .forward import Path
@@ -22,27 +23,37 @@ _BYTES_PER_LINE, _BYTES_PER_ARC = 30, 12  # of the tape in each mode, and betwee
 
 
 class Source:
-    """Builds the plant in which all controls act together, within so many bytes of `memory`."""
+    """Builds the plant in which all controls act together, within so many bytes of `memory`.
 
-    def __init__(self, problem: EquationProblem, memory: float) -> None:
-        self._problem, self._memory = problem, memory
+    Given a `fleet`, the plant is one `unit` of it, and the other units' variables are held.
+    """
+
+    def __init__(
+        self, problem: EquationProblem, memory: float, fleet: Fleet | None = None, unit: int = 0
+    ) -> None:
+        self._problem, self._memory, model = problem, memory, problem.transcription
         self._plant: Plant | None = None
-        self.reference = problem.transcription.guess
+        self._members = fleet.members[unit] if fleet else list(range(len(problem.controls)))
+        self._is_held = model.lower == model.upper
+        if fleet:
+            self._is_held |= ~np.isin(fleet.unit_of_column, (unit, SHARED))
+        # Only a whole model with decisions is worth a table for each state.
+        self._has_one_table = bool(fleet) or not problem.model.has_decisions
+        self.reference = model.guess
 
     @cached_property
     def _chain(self) -> Chain:
-        problem, transcription = self._problem, self._problem.transcription
-        is_fixed = transcription.lower == transcription.upper
-        cell, is_sum = place(
-            transcription.pattern[:-1], problem.times, problem.control_columns, is_fixed
-        )
-        return Chain(problem.grid.cells, cell, problem.control_columns, is_sum, np.zeros(0, int))
+        problem, reads = self._problem, self._problem.transcription.pattern[:-1]
+        own = np.concatenate([problem.columns[member] for member in self._members])
+        controls = problem.control_columns[:, own]
+        cell, is_sum = place(reads, problem.times, controls, self._is_held)
+        return Chain(problem.grid.cells, cell, controls, is_sum, np.zeros(0, int))
 
     @cached_property
     def group(self) -> Group:
         problem, lines = self._problem, len(self._problem.transcription.tape.code)
-        if math.prod(len(control.levels) for control in problem.controls) <= _MOST_COMBINATIONS:
-            group = Group(problem, range(len(problem.controls)))
+        if math.prod(len(problem.controls[m].levels) for m in self._members) <= _MOST_COMBINATIONS:
+            group = Group(problem, self._members)
             modes, cells = len(group.modes), problem.grid.cells
             size = modes * (_BYTES_PER_LINE * lines + _BYTES_PER_ARC * modes * cells)
             if 0 < modes <= _MOST_MODES and size <= self._memory:
@@ -76,9 +87,9 @@ class Source:
         if self._plant is not None and np.allclose(reference[is_held], self.reference[is_held]):
             return self._plant
         cut = cut_into_cells(problem.transcription, problem.times, chain, reference)
-        if cut.outgoing.shape[1] > JOINT_AXES and not problem.model.has_decisions:
+        if cut.outgoing.shape[1] > JOINT_AXES and self._has_one_table:
             raise Declined("the model has too many states for a grid")
-        levels = problem.values(group.modes)[:, None].repeat(chain.cells, axis=1)
+        levels = problem.values(group.modes, group.members)[:, None].repeat(chain.cells, axis=1)
         is_barred = ~problem.within_bounds(group.members, group.modes)
         cells = Cells(cut, levels, is_barred, problem.transcription.handle)
         stages = np.arange(chain.cells)

@@ -16,6 +16,7 @@ from ..neighbourhoods.diving import Diving
 from ..neighbourhoods.linearized import Linearization
 from ..neighbourhoods.search import Neighbourhoods
 from ..on_grid.search import GridRecursion
+from ..on_grid.unit_by_unit import UnitByUnit
 from ..relaxation.relax_and_round import RelaxAndRound
 from ..run import Run
 from ..through_time.cycles import Cycles
@@ -35,6 +36,7 @@ def portfolio(run: Run) -> Portfolio:
         Multipliers(run, replaces_relaxation=True),
         RelaxAndRound(run),
         StoreDecomposition(run),
+        UnitByUnit(run),
         BeamSearch(run),
         Cycles(run),
         Multipliers(run),
