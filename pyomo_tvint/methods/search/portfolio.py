@@ -48,8 +48,8 @@ def portfolio(run: Run) -> Portfolio:
         Restarts(run),
         BranchAndBound(run),
         Neighbourhoods(run),
-        LastBranching(run),
         FinalCheck(run),
+        LastBranching(run),
     ]
     # Building a large MILP only to learn its size would take many seconds.
     is_short = run.problem.grid.cells * len(run.problem.controls) <= SMALL_MILP
