@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 143981.0, 140861.0, None
+BEST, BOUND, RELAXED = 143968.3, 140861.0, None
 ORIGIN = (
     "BEST: tvint_tr; not proved. Without it, 154804.0, and BOUND: incumbent and dual bound of "
     "HiGHS 1.16 on tvint.mip after 40 s."

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 
 from pyomo_tvint import TVControl
 
-BEST, BOUND, RELAXED = 340.4619, 338.435, None
+BEST, BOUND, RELAXED = 339.8845, 338.435, None
 ORIGIN = (
     "BEST: tvint_tr; not proved. Without it, 340.846, and BOUND: incumbent and dual bound of "
     "HiGHS 1.16 on tvint.mip after 40 s."

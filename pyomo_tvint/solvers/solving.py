@@ -39,9 +39,10 @@ _CUT_SHORT = (
     "The search stopped early: the schedule is feasible, but may not be locally optimal. "
     "A larger effort goes on."
 )
+_GAP_REACHED = "The search stopped early, as rel_gap is reached. A smaller one may improve J."
 _ADVICE = (
-    "More starts or a finer grid may help, and for an equality a larger equality_tolerance: "
-    "integer levels rarely hit a value exactly."
+    "A larger effort, more starts or a finer grid may help, and for an equality a larger "
+    "equality_tolerance: integer levels rarely hit a value exactly."
 )
 
 
@@ -74,13 +75,15 @@ class Solution:
     subproblems: int = 0
     methods: list[MethodRecord] = field(default_factory=list)
     is_stationary: bool = True
+    has_reached_gap: bool = False  # the one that `rel_gap` asks for
     is_explanation_cut_short: bool = False  # by the clock
 
     @property
     def message(self) -> str:
         is_closed = self.gap is not None and self.gap <= OPTIMAL_GAP
         is_cut_short = self.status is Status.CONVERGED and not (self.is_stationary or is_closed)
-        parts = [_CUT_SHORT if is_cut_short else self.status.value, self.detail]
+        early = _GAP_REACHED if self.has_reached_gap else _CUT_SHORT
+        parts = [early if is_cut_short else self.status.value, self.detail]
         if is_closed and self.status is Status.CONVERGED:
             parts[0] = _PROVED
         elif is_closed:
@@ -197,7 +200,8 @@ def solve_instance(
     elif solution.status is Status.LOCALLY_INFEASIBLE and instance.has_decisions:
         _restore_balances(solution, instance, clock)
     if settings.rel_gap is not None and solution.J is not None and not solution.violations:
-        solution.add_caveat(_missed_gap(instance, solution, settings.rel_gap))
+        solution.add_caveat(missed := _missed_gap(instance, solution, settings.rel_gap))
+        solution.has_reached_gap = not missed
     return solution
 
 

@@ -7,6 +7,7 @@ import pytest
 from plants import fleet, modulating_fleet
 from support import global_optimum, tracking, worst_violation
 
+from benchmarks import models
 from benchmarks.plants import solver_with
 from pyomo_tvint import TVControl
 from pyomo_tvint.methods.fleet import decompose
@@ -20,7 +21,7 @@ def test_the_decomposition_alone_schedules_modulating_units(seed, lag, battery):
     optimum, results = global_optimum(m), solver_with(["decomposition"]).solve(m)
     assert worst_violation(m) <= 1e-7
     assert results.problem.lower_bound <= optimum + 1e-6
-    assert optimum - 1e-6 <= pyo.value(m.cost) <= 1.03 * optimum
+    assert optimum - 1e-6 <= pyo.value(m.cost) <= 1.005 * optimum
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -41,6 +42,13 @@ def test_a_loose_gap_ends_the_decomposition_after_its_first_hasty_dive():
     )
     assert usual.gap < loose.gap <= 0.2
     assert loose.evaluations == 2  # the start, and one dive
+
+
+@pytest.mark.slow
+def test_dives_keep_a_reserve_where_a_feeder_leaves_only_scraps_of_room():
+    m = models.load("tight_feeder").build()
+    solver_with(["decomposition"]).solve(m, rel_gap=0.029)
+    assert worst_violation(m) <= 1e-7
 
 
 def jobs(lengths, cells):

@@ -113,6 +113,7 @@ def test_a_loose_gap_ends_the_search_as_soon_as_it_is_proved():
     solver = solver_with([*STORES, "polishing", "final check"])
     usual, loose = (solver.solve(scenarios(1), rel_gap=gap).extra_info for gap in (None, 0.6))
     assert usual.gap < loose.gap <= 0.6
+    assert "rel_gap is reached" in loose.message and "effort" not in loose.message
     assert len(loose.history) < len(usual.history)
     assert "final check" in set(called(usual)) - set(called(loose))
 

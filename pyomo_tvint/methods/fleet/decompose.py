@@ -11,6 +11,7 @@ from ...runtime.threads import Mapper, mapping_on
 from ...runtime.workers import Workers
 from ..board import is_notable
 from ..method import PLAIN, Declined, Method
+from ..neighbourhoods.parts import branch_within
 from ..run import Run
 from ..settings import FAIR_GAP
 from ..structure.fleet import SHARED, Fleet
@@ -34,10 +35,15 @@ _Priced = tuple[Pricing, LinearProgram, Fleet]  # with the master's program and 
 
 
 class Decomposition(Method):
-    """Dantzig-Wolfe decomposition. The first call solves the master, and every call dives."""
+    """Dantzig-Wolfe decomposition. The first call solves the master and dives; later ones dive.
+
+    A dive fixes a unit's continuous decisions along with its levels, although they could still give
+    way. So in a linear fleet with decisions, the second call branches with all of them free.
+    """
 
     name = "decomposition"
     _dives: "_Dives | None" = None
+    _has_branched = False
 
     def share(self) -> float:
         return 4.0
@@ -61,7 +67,11 @@ class Decomposition(Method):
 
     def call(self, gap: float) -> bool:
         with self.run.meter.limited(np.inf):  # a dive is judged as a whole
-            self._dives = self._dives or _Dives(self.run, self._pricing())
+            if self._dives is None:
+                self._dives = _Dives(self.run, self._pricing())
+            elif self.run.is_linear and self.run.has_decisions and not self._has_branched:
+                self._has_branched = True
+                return self._dives.branch(gap / 2)
             return self._dives.go_on()
 
     def _pricing(self) -> _Priced:
@@ -139,7 +149,7 @@ class _Dives:
         run.charge(root.work)
         if run.is_linear:
             _prove(run, root)
-        self._run, self._root_value = run, root.master.value
+        self._run, self._fleet, self._root = run, fleet, root.master
         self._divers: list[Diver] | list[Turns]
         if takes_turns:
             assert isinstance(pricing, GridPricing)
@@ -155,7 +165,7 @@ class _Dives:
     @property
     def loss(self) -> float:
         """What the best dive costs beyond the master's mixture."""
-        return self._value - self._root_value
+        return self._value - self._root.value
 
     def go_on(self) -> bool:
         """Dive for a while, or until a dive pays. Return whether one is feasible and the best."""
@@ -171,6 +181,21 @@ class _Dives:
             self._divers[0].adopt(self._kept)
             run.offer(run.evaluate_repaired(self._divers[0].schedule()), "decomposition")
         return is_best
+
+    def branch(self, gap: float) -> bool:
+        """Let HiGHS choose among the levels that the master's mixture or the best schedule uses."""
+        run, root, program = self._run, self._root, self._run.mixed_integer.program
+        (chosen,), upper = run.mixed_integer.chosen, program.upper.copy()
+        start = None if run.best.violation else run.point_of(run.best)
+        is_used = np.zeros(len(upper), bool) if start is None else start > 0.5
+        for column in map(root.column, np.flatnonzero(root.shares > 0).tolist()):
+            for member, path in zip(self._fleet.members[column.unit], column.path.T, strict=True):
+                is_used[chosen[member][np.arange(len(path)), path]] = True
+        binaries = np.concatenate([own.ravel() for own in chosen])
+        upper[binaries[~is_used[binaries]]] = 0.0
+        if (point := branch_within(run, program.lower, upper, gap, start)) is not None:
+            run.offer_point(point, "decomposition")
+        return not run.best.violation
 
     def _dive(self) -> bool:
         run, divers, is_best = self._run, self._divers, False

@@ -12,6 +12,9 @@ from .columns import Columns
 from .master import Column
 from .pricing import UNBOUNDED, Room, least_loads
 
+# After so many overloaded dives a reserve begins, and after twice as many it is one unit's load.
+_OVERLOADS = 3
+
 
 class Pace(NamedTuple):
     """A step of a dive fixes this `share` of the fractional units, and prices for some `rounds`."""
@@ -26,7 +29,9 @@ CAREFUL, HASTY = (Pace(0.15, 3), Pace(0.25, 3)), Pace(0.5, 1)
 class Diver:
     """It has a master of its own, in which it fixes the units step by step.
 
-    `_fixed` has the schedule of each unit in that master, or -1 while it is undecided.
+    `_fixed` has the schedule of each unit in that master, or -1 while it is undecided. Where
+    limits are tight, the last units find only scraps of room that are too small for them. So after
+    several overloaded dives, the master keeps a reserve free until the last unit.
     """
 
     def __init__(self, problem: EquationProblem, fleet: Fleet, root: Columns, pace: Pace) -> None:
@@ -34,7 +39,7 @@ class Diver:
         self._columns = columns = root.fork()
         self._master = columns.master
         self._fixed = np.full(len(fleet.members), -1)
-        self._least = least_loads(columns.linear, fleet)
+        self._least, self._overloads = least_loads(columns.linear, fleet), 0
 
     @property
     def value(self) -> float:
@@ -53,7 +58,9 @@ class Diver:
     def dive(self, is_freed: Bools) -> bool:
         """Decide these units anew. False if the master fails."""
         master, self._fixed = self._master, np.where(is_freed, -1, self._fixed)
-        while np.any(self._fixed < 0):
+        reserve = min(max(self._overloads / _OVERLOADS - 1, 0.0), 1.0)
+        while undecided := np.count_nonzero(self._fixed < 0):
+            master.hold_back(reserve if undecided > 1 else 0.0)
             if not self._restrict() or not self._generate():
                 return False
             units, shares = np.array(master.units), master.shares
@@ -64,7 +71,10 @@ class Diver:
             for leader in leaders[: pure + int(np.ceil(self._pace.share * (len(leaders) - pure)))]:
                 if leader == leaders[0] or self._fits([leader])[0]:
                     self._fixed[units[leader]] = leader
-        return self._restrict()
+        master.hold_back(0.0)
+        is_solved = self._restrict()
+        self._overloads = self._overloads + 1 if master.is_overloaded else self._overloads // 2
+        return is_solved
 
     def _room(self) -> Floats:
         """What each side of a row has left once the undecided units have taken their least."""

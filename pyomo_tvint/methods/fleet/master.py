@@ -54,6 +54,7 @@ class Master:
         self._overload = 1e-7 * (program.scales[1][len(shared) :] if program.scales else 1.0)
         convexity = sparse.csr_matrix((count, self._first))
         program = program.with_rows(convexity, *np.ones((2, count)))
+        self._limits = program.row_lower, program.row_upper
         self._new_lp = partial(Highs, program, clock, size)
         self._highs = self._new_lp()
         self._highs.prefer_primal(True)
@@ -122,6 +123,13 @@ class Master:
         upper = np.where(is_allowed[list(self._in_lp)], np.inf, 0.0)
         self._highs.set_bounds(self._first + np.arange(len(upper)), np.zeros(len(upper)), upper)
         self._highs.prefer_primal(False)
+
+    def hold_back(self, share: float) -> None:
+        """Keep this share of the largest load of a unit free, on each side of each shared row."""
+        (lower, upper), reserve = self._limits, np.zeros(len(self._limits[0]))
+        reserve[: len(self.rows)] = share * np.ptp(self.loads, axis=0)
+        reserve = np.minimum(reserve, (upper - lower) / 2)
+        self._highs.set_limits(lower + reserve, upper - reserve)
 
     def shared_term(self, prices: Floats) -> float:
         """What the limits of the rows and the shared columns add to the Lagrangian function."""

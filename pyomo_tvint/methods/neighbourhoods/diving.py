@@ -7,11 +7,10 @@ import math
 
 import numpy as np
 
-from ...continuous.highs import Highs
 from ...runtime.compiled import Floats, Ints
 from ..method import ONCE, LinearMethod
 from ..settings import BUDGET
-from .parts import effort_for, reduced
+from .parts import branch_within
 
 # Shares of the integers that are fractional: the most to begin with, and few enough to branch on.
 _MOST_FRACTIONAL, _FEW_FRACTIONAL = 0.25, 0.01
@@ -89,10 +88,4 @@ class Diving(LinearMethod):
         is_held = program.is_integer.copy()
         is_held[fractional] = False
         lower, upper = np.where(is_held, point, (program.lower, program.upper))
-        part, free, point = reduced(program._replace(lower=lower, upper=upper))
-        found = Highs(part, run.clock, run.transcription.steepness).branch(effort_for(part, gap))
-        run.charge(found.work)
-        if found.primal is None:
-            return None
-        point[free] = found.primal
-        return point
+        return branch_within(run, lower, upper, gap)

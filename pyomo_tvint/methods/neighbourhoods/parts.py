@@ -140,6 +140,20 @@ def reduced(part: LinearProgram) -> tuple[LinearProgram, Ints, Floats]:
     return part.restricted(free, rows, held)._replace(offset=part.value(held)), free, held
 
 
+def branch_within(
+    run: BaseRun, lower: Floats, upper: Floats, gap: float, start: Floats | None = None
+) -> Floats | None:
+    """HiGHS's best point of the MILP within narrower bounds, which a `start` has to meet."""
+    part, free, point = reduced(run.mixed_integer.program._replace(lower=lower, upper=upper))
+    highs = Highs(part, run.clock, run.transcription.steepness)
+    found = highs.branch(effort_for(part, gap), None if start is None else start[free])
+    run.charge(found.work)
+    if found.primal is None:
+        return None
+    point[free] = found.primal
+    return point
+
+
 def effort_for(part: LinearProgram, gap: float) -> Effort:
     return Effort(gap, _PART_WORK * sum(part.matrix.shape))
 

@@ -2,8 +2,9 @@
 
 The methods are called in passes. In pass k, the next call goes to the first method of the portfolio
 whose `_effort_needed` is below k. The search ends before a call that needs the user's `effort` or
-more, or as soon as the gap is closed. The order of the calls does not depend on that option, so a
-larger effort continues the search of a smaller one, and cannot end worse.
+more, as soon as the gap is closed, or at the `_cut` of a pass that the effort covers only in part.
+The order of the calls does not depend on that option, so a larger effort continues the search of a
+smaller one, and cannot end worse.
 """
 
 import math
@@ -115,14 +116,21 @@ class _Scheduler:
             if settings.methods is not None and method.name not in settings.methods:
                 account.obstacle = "it is left out"
             self._accounts.append(account)
-        while self._closest_work > 0:
+        meter, cut = self._run.meter, self._cut(level)
+        while self._closest_work > 0 and meter.spent < cut:
             account, needed = self._next(level)
             if needed >= settings.effort:
                 return
             if needed < level:
-                self._call(account, level)
+                self._call(account, level, cut - meter.spent)
             else:
                 level = math.floor(needed) + 1
+                cut = self._cut(level)
+
+    def _cut(self, level: int) -> float:
+        """The total work at which a pass that begins now ends, if the effort covers only a part."""
+        run, part = self._run, self._run.settings.effort - (level - 1)
+        return run.meter.spent + part * BUDGET * run.bulk if part < 1 else math.inf
 
     def _next(self, level: int) -> tuple[_Account, float]:
         """The first method that needs an effort below `level`, or else the one that needs least."""
@@ -155,12 +163,12 @@ class _Scheduler:
         """The work of the whole search that the method's prospect pays for, at an effort of 1."""
         return WORK_PER_GAIN * self._run.bulk * max(method.prospect(), NOTABLE_GAIN)
 
-    def _call(self, account: _Account, level: int) -> None:
+    def _call(self, account: _Account, level: int, most: float) -> None:
         run, record, method = self._run, account.record, account.method
         before, spent = run.board, run.meter.spent
         budget = level ** (1 / account.reluctance) * method.share() * BUDGET
         work = min(budget - account.spent, level * self._earned(method))
-        work = self._closest_work if before.bound == np.inf else work
+        work = min(most, self._closest_work if before.bound == np.inf else work)
         # The gap at which the search would rest, if this call doubled its work.
         gap = max(run.settings.rel_gap or 0.0, 2 * spent / (level * WORK_PER_GAIN * run.bulk))
         run.announce(method.name)
@@ -179,9 +187,9 @@ class _Scheduler:
         has_paid = has_gained and method.resumes and method.tries() != ONCE
         account.has_gained |= has_gained
         account.misses = 0 if has_paid else account.misses + 1
-        account.spent += run.meter.spent - spent
-        if before.bound == np.inf:
-            self._closest_work -= run.meter.spent - spent
+        spent = run.meter.spent - spent
+        account.spent += spent
+        self._closest_work -= spent if before.bound == np.inf else 0.0
 
 
 def _has_gained(board: Board, before: Board) -> bool:
