@@ -20,7 +20,7 @@ TUNED_ON = [
     *("biogas_engines", "building", "chp", "cold_store_cycle", "cold_store_year", "commitment"),
     *("electric_car", "electrolyser", "f8", "fleet", "goddard", "heated_rod", "mill", "pumps_day"),
     *("supermarket", "tank_valve", "thermal_units", "unstable", "fuller", "gas_station"),
-    *("car_park", "tight_feeder"),
+    *("car_park", "hybrid_bus", "tight_feeder"),
     *("factory_loads", "freezers", "hydro_cascade", "modulating_boilers", "waterworks"),
 ]
 REPORTED_ONLY = [name for name in NAMES if name not in TUNED_ON]

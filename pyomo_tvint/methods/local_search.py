@@ -65,7 +65,6 @@ class Polishing(Method):
     """Steps and polishing from each new best schedule, within the constraints."""
 
     name = "polishing"
-    _looks = 10  # about how often a call goes over the switches
     _left_at: Iterate | None = None
 
     def share(self) -> float:
@@ -87,13 +86,9 @@ class Polishing(Method):
         run = self.run
         if run.is_linear:
             return run.why_settled()
-        is_spare = run.has_decisions and run.board.is_best_on_grid and run.settings.recursion
-        return ON_GRID if is_spare and self._looks * self._work() > _QUICK_CHECK else None
-
-    def _work(self) -> float:
-        """Of one look at the moves around each switch."""
-        switches = int(np.count_nonzero(np.diff(self.run.best.schedule, axis=0)))
-        return _TRIALS_PER_SWITCH * switches * self.run.evaluation_work
+        if not (run.has_decisions and run.settings.recursion):
+            return None
+        return ON_GRID if run.board.is_best_on_grid else run.why_settled()  # each trial is an NLP
 
     def _merit(self) -> Merit:
         return self.run.exact_penalty if self.run.has_decisions else BARRIER
@@ -115,13 +110,17 @@ class FinalCheck(Polishing):
     """Takes the moves that `check_optimality` tries, until that report has no fault to find."""
 
     name = "final check"
-    _looks = 1
 
     def prospect(self) -> float:
         return math.inf
 
     def defers(self) -> str | None:
-        return None if self.run.is_linear else super().defers()
+        return None if self.run.is_linear or self._work() <= _QUICK_CHECK else super().defers()
+
+    def _work(self) -> float:
+        """Of one look at the moves around each switch."""
+        switches = int(np.count_nonzero(np.diff(self.run.best.schedule, axis=0)))
+        return _TRIALS_PER_SWITCH * switches * self.run.evaluation_work
 
     def share(self) -> float:
         return _LINEAR_SHARE if self.run.is_linear and self.run.has_decisions else super().share()
