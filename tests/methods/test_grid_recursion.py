@@ -184,8 +184,8 @@ def test_a_fleet_with_decisions_is_decomposed():
     assert pyo.value(m.cost) == pytest.approx(2 * 1.1 * (1 + 2 + 3 + 4), rel=1e-5)
 
 
-@pytest.mark.parametrize("has_total", [False, True])
-def test_units_that_share_a_rising_tariff_spread_their_load(has_total):
+@pytest.mark.parametrize(("has_total", "modulates"), [(False, True), (True, True), (False, False)])
+def test_units_that_share_a_rising_tariff_spread_their_load(has_total, modulates):
     """Each of four heaters must run at full power in one of four cells, and so each in its own."""
     m = pyo.ConcreteModel()
     m.t, m.units = pyo.RangeSet(0, 3), pyo.RangeSet(0, 3)
@@ -195,7 +195,8 @@ def test_units_that_share_a_rising_tariff_spread_their_load(has_total):
     m.heat[:, 4].setlb(1)
     m.rows = pyo.ConstraintList()
     for unit, t in m.part:
-        m.rows.add(m.part[unit, t] <= m.on[unit].u[t])
+        part, on = m.part[unit, t], m.on[unit].u[t]
+        m.rows.add(part <= on if modulates else part == on)
         m.rows.add(m.heat[unit, t + 1] == m.heat[unit, t] + m.part[unit, t])
     power = [sum(m.on[k].u[t] + m.part[k, t] ** 2 / 10 for k in m.units) for t in m.t]
     if has_total:

@@ -5,11 +5,16 @@ a decomposition cannot price it. Here each unit in turn gets its best schedule w
 theirs (block coordinate descent). With the others held, any coupling is part of the unit's cells.
 """
 
+from functools import cached_property
+
+import numpy as np
+
 from ...continuous.value_function import ValueFunction
 from ...runtime.compiled import Floats, Ints
 from ..board import beats, is_notable
 from ..method import NO_START, ON_GRID, PLAIN, Method
 from ..settings import BUDGET
+from ..structure.fleet import SHARED
 from ..through_time.beam import NARROWEST
 from .actions import sampled
 from .cost_to_go import cost_to_go, sides_for
@@ -33,11 +38,23 @@ class UnitByUnit(Method):
         return NO_START if run.best.violation else None
 
     def defers(self) -> str | None:
-        """Without decisions, a decomposition's units have already had their exact schedules."""
         run = self.run
-        if run.board.is_best_on_grid and not self._has_swept:
+        if self._has_swept or not self._is_priced_exactly:
+            return None
+        if run.board.is_best_on_grid:
             return ON_GRID
-        return None if run.has_decisions or self._has_swept else run.why_settled()
+        return None if run.has_decisions else run.why_settled()
+
+    @cached_property
+    def _is_priced_exactly(self) -> bool:
+        """Whether the coupling is linear: moving the rest changes no slope in the first unit's
+        variables, or in the shared ones."""
+        run, model = self.run, self.run.equations.transcription
+        assert run.fleet is not None
+        unit, primal = run.fleet.unit_of_column, run.equations.primal(run.best)
+        moved = primal + 0.01 * model.sizes * (unit != 0)
+        is_watched = np.isin(unit, (0, SHARED)) & (model.lower < model.upper)
+        return bool((model.jacobian(primal) != model.jacobian(moved))[:, is_watched].nnz == 0)
 
     def call(self, gap: float) -> bool:
         run, problem, before = self.run, self.run.equations, self.run.best
