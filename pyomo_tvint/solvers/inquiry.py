@@ -106,7 +106,8 @@ class Inquiry:
 
     def plan(self, may_branch: bool = True) -> Plan | None:
         """Where a search can follow, its plan is better than that of a short branch and bound."""
-        self._may_branch = may_branch
+        # The search would make a rule of an unattainable row, and then have no plan at all.
+        self._may_branch = may_branch or has_unattainable_row(self._plant.program)
         if self._failure == -1:
             return None
         try:

@@ -150,7 +150,7 @@ class _Solve:
             primal = checked(transcription, self._program, result, clock)
         except Unsuited as refusal:
             record.declined = reason = describe_refusal(transcription, refusal)
-            self._say(f"HiGHS solves the model. Bellman's recursion is not used: {reason}.")
+            self._say(f"HiGHS is used. Bellman's recursion is not used: {reason}.")
             return False
         summary = result.summary or "presolve ends it"
         self._log.write(f"Bellman's recursion on the whole model: {summary}.")

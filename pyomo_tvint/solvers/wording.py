@@ -92,8 +92,8 @@ def describe_failure(time: Any, misses: list[tuple[Member, float]], is_first: bo
     rest = f" and {len(misses) - len(phrases)} more" * (len(misses) > len(phrases))
     lack = f"misses {' and '.join(phrases)}{rest}" + ", all at once" * (len(misses) > 1)
     if is_first:
-        return f"Already at time {time}, the best schedule {lack}."
-    ending = f": the best of them {lack}" if misses else ""
+        return f"Already at time {time}, the best schedule for that time alone {lack}."
+    ending = f": the best for that time alone {lack}" if misses else ""
     return f"Some schedules meet everything before time {time}, and none gets further{ending}."
 
 
