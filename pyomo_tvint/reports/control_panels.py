@@ -1,5 +1,6 @@
 """Controls in a figure: a few as steps, many as a chart with a row each, a year as a carpet."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,10 +44,19 @@ def without_starts(controls: list[Steps]) -> list[Steps]:
     changes = [np.diff(steps.trace.values) for steps in controls]
     marks = {(side * c > 0).tobytes() for c in changes for side in (1, -1) if (side * c > 0).any()}
     marking, others = set[str](), set[str]()
-    for trace, _, _ in controls:
+    components = [re.sub(r"\[.*?\]", "", steps.trace.family) for steps in controls]
+    for (trace, _, _), component in zip(controls, components, strict=True):
         if (is_set := trace.values[1:] > 0).any():
-            (marking if is_set.tobytes() in marks else others).add(trace.family)
-    return [steps for steps in controls if steps.trace.family not in marking - others] or controls
+            (marking if is_set.tobytes() in marks else others).update([trace.family, component])
+    # A unit that never starts has marks that are all zero; its component tells what they are.
+    kinds = [
+        steps.trace.family if steps.trace.values[1:].any() else component
+        for steps, component in zip(controls, components, strict=True)
+    ]
+    shown = [
+        steps for steps, kind in zip(controls, kinds, strict=True) if kind not in marking - others
+    ]
+    return shown or controls
 
 
 def need_chart(controls: list[Steps], units: int) -> bool:

@@ -14,7 +14,7 @@ def plot(subject: Any, start: Any = None, end: Any = None, data: Any = None) -> 
     drawn as steps, many as a chart with a row for each, and a long horizon as a carpet of days by
     hours. Flows that meet in one constraint are stacked against their demand or limit. The other
     variables follow with their limits. For a few controls, the last panel has the objective's
-    scaled gradient, if the solver can compute it.
+    scaled gradient, if the solver can compute it. Violated constraints and bounds are marked.
 
     Parameters
     ----------

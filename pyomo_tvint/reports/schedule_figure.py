@@ -24,6 +24,7 @@ from .panels import column
 from .time_axis import TimeAxis
 from .traces import Schedule, Trace, stamps_of, traces_of
 from .variable_panels import Curve, Group, by_size, draw_group, grouped
+from .violations import Violations
 
 _PANEL_HEIGHT, _INPUT_HEIGHT = 1.7, 1.2  # inches
 _CARPETS = 6
@@ -83,6 +84,13 @@ def schedule_figure(model: Any, start: Any, end: Any, data: Any) -> Any:
     figure, axes = column([height for height, _ in panels])
     for panel, (_, draw) in zip(axes, panels, strict=True):
         draw(panel)
+    position_of = {
+        id(variable): position
+        for trace, positions in [(s.trace, s.edges) for s in whole]
+        + [(trace, axis.positions(trace)) for trace in others]
+        for variable, position in zip(trace.variables, positions, strict=False)
+    }
+    Violations.of(model, position_of, *window).mark(axes)
     axis.label(axes[-1], first.trace)
     if start is not None or end is not None:
         axes[-1].set_xlim(max(window[0], first.edges[0]), min(window[1], first.edges[-1]))

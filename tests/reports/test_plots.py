@@ -64,3 +64,34 @@ def test_extras_load_on_use():
         "import sys, pyomo_tvint; sys.exit(bool({'matplotlib', 'dask', 'pandas'} & {*sys.modules}))"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_violations_are_marked_at_their_time_and_a_feasible_plan_has_no_mark():
+    m = pyo.ConcreteModel()
+    m.t = pyo.RangeSet(0, 5)
+    m.pump = TVControl(time=m.t, levels=[0, 1], beta=1)
+    m.flow = pyo.Var(m.t, bounds=(0, 9), initialize=0)
+    m.most = pyo.Constraint(m.t, rule=lambda m, t: m.flow[t] <= 10 * m.pump.u[t])
+    m.pump.u.set_values(dict(enumerate([1, 1, 0, 0, 1, 1])))
+    assert plot(m).axes[0].get_title("left") == ""
+    m.flow.set_values({2: 1, 4: 9.5}, skip_validation=True)
+    top = plot(m).axes[0]
+    assert top.get_title("left").endswith("most[2], a bound of flow[4]")
+    assert [line[0, 0] for line in top.collections[-1].get_segments()] == [2, 4]
+    assert plot(m, start=3).axes[0].get_title("left").endswith(": a bound of flow[4]")
+
+
+def test_the_start_binaries_of_a_unit_that_never_starts_are_not_drawn():
+    m = pyo.ConcreteModel()
+    m.units, m.t = pyo.RangeSet(0, 2), pyo.RangeSet(0, 5)
+    status = np.array([[0, 1, 1, 1, 0, 0], [1] * 6, [0] * 6])
+    starts = np.diff(status, prepend=status[:, :1]).clip(0)
+    m.on = pyo.Var(m.units, m.t, within=pyo.Binary, initialize=lambda m, *at: int(status[at]))
+    m.start = pyo.Var(m.units, m.t, within=pyo.Binary, initialize=lambda m, *at: int(starts[at]))
+    later = m.units * pyo.RangeSet(1, 5)
+    m.link = pyo.Constraint(
+        later, rule=lambda m, i, t: m.start[i, t] >= m.on[i, t] - m.on[i, t - 1]
+    )
+    m.cost = pyo.Objective(expr=sum(m.start.values()))
+    names = [label.get_text() for label in plot(m).axes[0].get_yticklabels()]
+    assert names == ["on[0]", "on[1]", "on[2]"]
