@@ -148,7 +148,13 @@ def test_the_log_shows_the_best_schedule_with_its_bound_and_source(build, source
     assert "proved to be globally optimal" in result and "locally" not in result
 
 
-@pytest.mark.parametrize("name", ["building", "egerstedt", "microgrid", "van_depot"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("building", "egerstedt", "microgrid", "van_depot"),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("electric_car", "car_park")),
+    ],
+)
 def test_quick_plants_end_near_their_best_known_value(name):
     case = models.load(name)
     run = plants.solve(case.build())

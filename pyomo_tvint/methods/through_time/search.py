@@ -30,6 +30,7 @@ _EASY_SHARE = 0.01  # of the budget, where the steps have done well
 _TINY = 24  # cells, on which annealing tries most schedules that matter
 _GROWTH = 3  # of a beam's work, from one round to the next
 _VARIATIONS = 8  # of the best ranking, in one round
+_SCALE_STEP, _LARGEST_SCALE = 1.4, 3.0  # of the costates, while a beam's best path is infeasible
 
 
 class Ranking(NamedTuple):
@@ -129,7 +130,7 @@ class BeamSearch(Method):
         with run.meter.limited(np.inf):  # a round is judged as a whole
             for group in run.groups:
                 if own := group_model_of(run, group, self._slacks, reference):
-                    found += self._compete(group, own, rankings, work / len(run.groups))
+                    found += self._escalate(group, own, rankings, work / len(run.groups))
         if not found:
             raise Declined("the model has no small state, or no stages in time")
 
@@ -151,6 +152,26 @@ class BeamSearch(Method):
             return [self._best_rankings[0].varied(run.random) for _ in range(_VARIATIONS)]
         may_mislead = not run.is_binding and run.board.relaxed is None
         return self._best_rankings or [*_GUIDED, *[_UNGUIDED] * may_mislead]
+
+    def _escalate(
+        self, group: Group, own: GroupModel, rankings: list[Ranking], work: float
+    ) -> list[tuple[Iterate, Ranking]]:
+        """Without a feasible schedule, a ranking that misses the limits tries larger costates."""
+        run, each, found = self.run, work / len(rankings), list[tuple[Iterate, Ranking]]()
+        may_scale = run.best.violation and own.model.multipliers.any()
+        while rankings:
+            latest = self._compete(group, own, rankings, each * len(rankings))
+            found += latest
+            worst_first = sorted(latest, key=lambda pair: pair[0].rank, reverse=True)
+            rankings = [
+                ranking._replace(costate_scale=ranking.costate_scale * _SCALE_STEP)
+                for ranking, best in {ranking: path for path, ranking in worst_first}.items()
+                if may_scale
+                and best.violation
+                and (run.best.violation or best.objective < run.best.objective)
+                and ranking.costate_scale * _SCALE_STEP <= _LARGEST_SCALE
+            ]
+        return found
 
     def _compete(
         self, group: Group, own: GroupModel, rankings: list[Ranking], work: float
