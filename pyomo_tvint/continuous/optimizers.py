@@ -60,7 +60,8 @@ class LpOptimizer:
         is_held[: self._model.controls] = True
         if len(guess) < len(is_held):  # the binaries of special ordered sets are not known
             return Optimum(TerminationStatus.UNFINISHED, None, None, np.inf, 0.0)
-        lower, upper = np.where(is_held, guess.round(), (hard.lower, hard.upper))
+        held = guess[: len(is_held)].round()  # a point of the MILP has further columns
+        lower, upper = np.where(is_held, held, (hard.lower, hard.upper))
         highs = Highs(
             hard._replace(lower=lower, upper=upper).relaxed(), self._clock, self._model.steepness
         )

@@ -67,6 +67,16 @@ def test_a_part_with_one_store_goes_to_the_recursion(monkeypatch):
     assert pyo.value(m.cost) == pytest.approx(optimum)
 
 
+@pytest.mark.parametrize("method", ["branch and bound", "neighbourhoods"])
+def test_a_large_model_evaluates_its_schedules_without_the_elastic_lp(method, monkeypatch):
+    solver, m = solver_with(["LP relaxation", method]), scenarios(3, count=2)
+    usual = solver.solve(m.clone()).extra_info.J
+    monkeypatch.setattr("pyomo_tvint.methods.run.LARGE_MILP", 0)
+    solver.solve(m)
+    assert pyo.value(m.cost) == pytest.approx(usual)
+    assert worst_violation(m) <= 1e-7
+
+
 def test_a_milp_without_a_block_is_searched_until_its_gap_is_proved():
     m = scenarios(0, cells=52, count=2, with_block=False)
     peer = m.clone()
