@@ -12,6 +12,7 @@ from .optimality import examine
 from .polishing.annealing import anneal, is_affordable
 from .polishing.polish import ROUGH_EVALUATIONS, loss_to_the_grid, polish
 from .run import Run
+from .settings import BUDGET
 from .starts import random_schedule
 from .steps.descent import descend, descend_coarse_to_fine
 
@@ -85,10 +86,14 @@ class Polishing(Method):
     def defers(self) -> str | None:
         run = self.run
         if run.is_linear:
-            return run.why_settled()
+            return self._why_too_large() or run.why_settled()
         if not (run.has_decisions and run.settings.recursion):
             return None
         return ON_GRID if run.board.is_best_on_grid else run.why_settled()  # each trial is an NLP
+
+    def _why_too_large(self) -> str | None:
+        is_too_large = _TRIALS_PER_SWITCH * self.run.evaluation_work > self.share() * BUDGET
+        return "the trials at one switch would take all its work" if is_too_large else None
 
     def _merit(self) -> Merit:
         return self.run.exact_penalty if self.run.has_decisions else BARRIER
@@ -115,7 +120,9 @@ class FinalCheck(Polishing):
         return math.inf
 
     def defers(self) -> str | None:
-        return None if self.run.is_linear or self._work() <= _QUICK_CHECK else super().defers()
+        if self.run.is_linear:
+            return self._why_too_large()
+        return None if self._work() <= _QUICK_CHECK else super().defers()
 
     def _work(self) -> float:
         """Of one look at the moves around each switch."""
