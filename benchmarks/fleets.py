@@ -16,7 +16,7 @@ def _fleet(name, units, workers, quick):
 
         options = {"executor": Client(n_workers=2, threads_per_worker=1, dashboard_address=None)}
     if not quick:  # a larger one would leave memory that the next reuses
-        solve(models.load(name).build(5), **options)
+        solve(models.load(name).build(8), time_limit=2, **options)
     model = models.load(name).build(units)
     return lambda: solve(model, rel_gap=0.5 if quick else None, **options)
 
