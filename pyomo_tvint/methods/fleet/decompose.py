@@ -46,7 +46,7 @@ class Decomposition(Method):
     _has_branched = False
 
     def share(self) -> float:
-        return 4.0
+        return max(4.0, self.run.bulk)
 
     def tries(self) -> float:
         return 8 if self.run.best.violation else 2
